@@ -1,0 +1,33 @@
+"""The Indian Pines hyperspectral scene, which TensorLy ships."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kronecker import indian_pines
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Patches around the labelled pixels of a picture."""
+
+    X: Tensor  # (n, 3, 3, bands), in the row-major order of the True pixels of `mask`
+    y: Tensor  # (n,), the class of each centre pixel
+    mask: Tensor  # (rows, columns), True where a pixel has a class
+    credit: str
+
+
+def load_indian_pines() -> Scene:
+    """10,249 patches of 3 x 3 pixels and 200 bands, in 16 classes of land cover."""
+    scene = indian_pines()
+    classes = torch.as_tensor(scene.ticks[0].astype("int64"))
+    bands_first = scene.tensor.float().permute(2, 0, 1)
+    padded = torch.nn.functional.pad(bands_first, (1, 1, 1, 1), mode="replicate")
+    patches = padded.unfold(1, 3, 1).unfold(2, 3, 1).permute(1, 2, 3, 4, 0)
+    mask = classes > 0
+    credit = (
+        "Indian Pines: Baumgardner, Biehl and Landgrebe (2015), Purdue University Research "
+        "Repository, doi:10.4231/R7RX991C, CC BY 3.0; as shipped with TensorLy."
+    )
+    return Scene(patches[mask].contiguous(), classes[mask] - 1, mask, credit)

@@ -1,0 +1,153 @@
+"""Array files: the right values, the right array, and no pickled code."""
+
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import safetensors.torch
+import scipy.io
+import torch
+
+from torchdeem._readers import ReadOptions, read
+
+X = np.random.default_rng(0).normal(size=(6, 3, 4)).astype(np.float32)
+
+
+def tensors(arrays):
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def save_hdf5(path, arrays, **settings):
+    with h5py.File(path, "w") as file:
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, **settings)
+
+
+def save_matlab_73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            file[name] = np.atleast_2d(array).T
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+SAVERS = {
+    "x.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "x.pt": lambda path, arrays: torch.save(tensors(arrays), path),
+    "x.safetensors": lambda path, arrays: safetensors.torch.save_file(tensors(arrays), path),
+    "x.mat": scipy.io.savemat,
+    "v73.mat": save_matlab_73,
+    "x.h5": save_hdf5,
+    "gzip.HDF5": lambda path, arrays: save_hdf5(path, arrays, compression="gzip"),
+}
+
+
+class Touch:
+    """Creates a file when it is unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_the_only_tensor_needs_no_key(tmp_path, name):
+    SAVERS[name](tmp_path / name, {"labels": np.arange(6), "scans": X})
+    np.testing.assert_array_equal(read(tmp_path / name, ReadOptions()).x, X)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_several_tensors_need_a_key(tmp_path, name):
+    path = tmp_path / name
+    SAVERS[name](path, {"test": X + 1, "train": X})
+    with pytest.raises(ValueError, match=r"--key: test \(6 x 3 x 4\), train"):
+        read(path, ReadOptions())
+    with pytest.raises(ValueError, match=r"no numeric array 'other'.*train"):
+        read(path, ReadOptions(key="other"))
+    np.testing.assert_array_equal(read(path, ReadOptions(key="train")).x, X)
+
+
+@pytest.mark.parametrize("name", [*SAVERS, "x.npy"])
+def test_a_truncated_file_is_named(tmp_path, name):
+    path = tmp_path / name
+    SAVERS.get(name, lambda path, arrays: np.save(path, X))(path, {"x": X})
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match=name):
+        read(path, ReadOptions())
+
+
+def test_npy_and_plain_hdf5_stay_mapped_with_samples_last(tmp_path):
+    stored = np.moveaxis(X, 0, -1).astype(">f4")
+    np.save(tmp_path / "x.npy", stored)
+    save_hdf5(tmp_path / "x.h5", {"group/x": stored})
+    for name, key in (("x.npy", None), ("x.h5", "/group/x")):
+        x = read(tmp_path / name, ReadOptions(key=key, sample_axis=-1)).x
+        assert isinstance(x, np.memmap) and x.filename == tmp_path / name
+        np.testing.assert_array_equal(x, X)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, list, lambda x: (x, torch.arange(6)), lambda x: x.requires_grad_()]
+)
+def test_bfloat16_tensors_in_containers(tmp_path, wrap):
+    x = torch.from_numpy(X).bfloat16()
+    torch.save(wrap(x.clone()), tmp_path / "x.pt")
+    np.testing.assert_array_equal(read(tmp_path / "x.pt", ReadOptions()).x, x.float())
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.npz", "x.pt"])
+def test_pickled_code_is_not_run(tmp_path, name):
+    payload = Touch(tmp_path / "ran")
+    if name == "x.pt":
+        torch.save(payload, tmp_path / name)
+    else:
+        (np.save if name == "x.npy" else np.savez)(tmp_path / name, np.array([[payload]]))
+    with pytest.raises(ValueError, match="pickled"):
+        read(tmp_path / name, ReadOptions())
+    assert not payload.path.exists()
+
+
+@pytest.mark.parametrize(
+    ("array", "options", "message"),
+    [
+        (X.astype(complex), {}, "complex128"),
+        (X[:0], {}, "empty"),
+        (X.ravel(), {}, "--shape 1"),
+        (X, {"sample_axis": 3}, "--sample-axis 3 is outside"),
+        (X, {"resize": (2, 2)}, "--resize does not apply"),
+        (X, {"model_shape": (4, 3)}, "shape 3 x 4, but the model was fitted to 4 x 3"),
+    ],
+)
+def test_unusable_arrays(tmp_path, array, options, message):
+    np.save(tmp_path / "x.npy", array)
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "x.npy", ReadOptions(**options))
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"), [(X.reshape(6, 12), X), (np.moveaxis(X, 0, -1), X), (X[2], X[2:3])]
+)
+def test_a_model_settles_the_layout(tmp_path, stored, expected):
+    np.save(tmp_path / "x.npy", stored)
+    x = read(tmp_path / "x.npy", ReadOptions(model_shape=(3, 4))).x
+    np.testing.assert_array_equal(x, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "message"),
+    [
+        ("x.h5", "h5py", r"\[hdf5\].*pip install h5py"),
+        ("x.safetensors", "safetensors", r"\[safetensors\].*pip install safetensors"),
+        ("x.nii.gz", "nibabel", r"\[nifti\].*pip install nibabel"),
+        ("x.png", "PIL", r"\[images\].*pip install pillow"),
+    ],
+)
+def test_a_missing_library_is_named(tmp_path, monkeypatch, name, module, message):
+    (tmp_path / name).write_bytes(b"data")
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=message):
+        read(tmp_path / name, ReadOptions())

@@ -1,0 +1,24 @@
+"""Optional libraries, and the error that names a missing one."""
+
+import importlib
+from types import ModuleType
+
+_EXTRAS = {  # module: (extra, distribution)
+    "matplotlib": ("plot", "matplotlib"),
+    "PIL": ("images", "pillow"),
+    "nibabel": ("nifti", "nibabel"),
+    "h5py": ("hdf5", "h5py"),
+    "safetensors": ("safetensors", "safetensors"),
+}
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import `module`, or raise an `ImportError` that says what `purpose` lacks."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        extra, distribution = _EXTRAS[module.partition(".")[0]]
+        raise ImportError(
+            f"{purpose} needs {distribution}, the extra torchdeem[{extra}]. "
+            f"Install it with: pip install {distribution}"
+        ) from error

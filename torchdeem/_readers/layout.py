@@ -1,0 +1,73 @@
+"""Bring an array into the layout `(n, p1, ..., pM)`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .records import ReadOptions, Samples
+from .wording import dimensions
+
+
+def arrange(samples: Samples, options: ReadOptions) -> Samples:
+    """Put the sample axis first, fold each sample, and match the model's shape if there is one."""
+    x = samples.x
+    if x.dtype.kind not in "biuf":
+        raise ValueError(f"it holds values of type {x.dtype}, but real numbers are needed.")
+    if x.size == 0:
+        raise ValueError(f"the array is empty: its shape is {dimensions(x.shape)}.")
+    if options.sample_axis is not None:
+        x = _samples_first(x, options.sample_axis)
+    if options.shape is not None and x.ndim > 0:
+        x = _fold(x, options.shape)
+    if options.model_shape is not None and x.shape[1:] != options.model_shape:
+        axis_is_open = samples.ids is None and options.sample_axis is None
+        x = _match(x, options.model_shape, axis_is_open and options.shape is None)
+    if x.ndim < 2:
+        raise ValueError(
+            "it holds a single list of numbers, but clustering needs an array of shape "
+            "(samples, ...). If each number is a sample, pass --shape 1."
+        )
+    grid = samples.nifti
+    on_grid = grid is not None and x.shape[1:] == grid.shape[:3]
+    return replace(samples, x=x, nifti=grid if on_grid else None)
+
+
+def _samples_first(x: np.ndarray, axis: int) -> np.ndarray:
+    if not -x.ndim <= axis < x.ndim:
+        raise ValueError(
+            f"--sample-axis {axis} is outside an array of shape {dimensions(x.shape)}. "
+            "Axes count from 0, and -1 is the last."
+        )
+    return np.moveaxis(x, axis, 0)
+
+
+def _fold(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    size = math.prod(x.shape[1:])
+    if size != math.prod(shape):
+        raise ValueError(
+            f"--shape {','.join(map(str, shape))} needs {math.prod(shape)} values in each sample, "
+            f"but each has {size}. Give mode sizes whose product is {size}."
+        )
+    return x.reshape(len(x), *shape)
+
+
+def _match(x: np.ndarray, shape: tuple[int, ...], axis_is_open: bool) -> np.ndarray:
+    """Return `x` as samples of the model's `shape`, where only one reading gives that."""
+    size = math.prod(x.shape[1:])
+    if x.ndim == 2 and size == math.prod(shape):
+        return x.reshape(len(x), *shape)
+    if axis_is_open:
+        if x.shape == shape:
+            return x[None]
+        axes = [a for a in range(x.ndim) if x.shape[:a] + x.shape[a + 1 :] == shape]
+        if len(axes) == 1:
+            return np.moveaxis(x, axes[0], 0)
+    if size == math.prod(shape):
+        cure = f"If the values are in the same order, pass --shape {','.join(map(str, shape))}."
+    else:
+        cure = "Pass data of the same kind, with the --sample-axis, --key or --drop of the fit."
+    raise ValueError(
+        f"its samples have shape {dimensions(x.shape[1:]) or 1}, but the model was fitted to "
+        f"{dimensions(shape)}. {cure}"
+    )

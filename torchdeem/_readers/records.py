@@ -1,0 +1,38 @@
+"""What every reader is given, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. A field is named after its flag; `None` leaves it to the reader."""
+
+    key: str | None = None
+    sample_axis: int | None = None
+    shape: tuple[int, ...] | None = None
+    resize: tuple[int, int] | None = None  # (height, width)
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    id_column: str | None = None
+    drop: tuple[str, ...] | None = None
+    allow_missing: bool = False
+    model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Samples in input order."""
+
+    x: np.ndarray  # (n, p1, ..., pM); may be a memory map
+    ids: Sequence[str] | None = None
+    notes: Sequence[str] = ()  # Whatever the reader skipped or assumed.
+    nifti: Any = None  # The image whose voxel grid the samples lie on.
+
+    def id_of(self, index: int) -> str:
+        """Return the user's id for a sample, or its position where the input has no ids."""
+        return str(index) if self.ids is None else self.ids[index]

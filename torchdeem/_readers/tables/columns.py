@@ -1,0 +1,162 @@
+"""Decide which columns of a table are ids, which are features, and which are left out."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..records import ReadOptions
+from ..wording import quoted, some
+from .header import names_counter, names_ids, numeric_columns
+from .numbers import is_missing, is_text
+from .rows import Row
+
+_AMOUNT = re.compile(  # A number in a dress that is not read: 12%, $5, 1.5 kg, (3.2), 3.2-.
+    r"[-+(']?(?:[$€£¥] ?-?\d[\d., ]*|\d[\d., ]*[%$€£¥]|\d+[.,]\d+(?: ?[^\W\d]{1,3}|[-)])?)\)?"
+)
+_LABEL_NAME = re.compile(r"(?i)label|class|target|cluster")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The role of each column, as far as the first rows show it. Columns count from 0."""
+
+    names: list[str] | None
+    width: int
+    numeric: list[int]
+    text: list[int]
+    ids: int | None
+
+    def label(self, column: int) -> str:
+        """Name a column for a message."""
+        name = self.names[column] if self.names else ""
+        return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
+
+
+def assign_columns(header: Row | None, rows: Sequence[Row], options: ReadOptions) -> Columns:
+    """Assign roles from the header, the first samples and the user's flags."""
+    extents = sorted(row.extent for row in rows)
+    width = extents[len(extents) // 2]
+    names = None
+    if header is None:
+        lengths = sorted(len(row.cells) for row in rows)
+        width = min(extents[-1], lengths[len(lengths) // 2])
+    else:
+        names = header.cells[: header.extent]
+        names = ["", *names] if len(header.cells) == width - 1 else names  # R omits the corner.
+        names = names[1:] if names[0] == "#" and len(names) == width + 1 else names
+        if len(names) < width:
+            raise ValueError(
+                f"the header on line {header.line} names {len(names)} columns, but the rows have "
+                f"{width}. Name every column, use semicolons between numbers with decimal commas, "
+                "or pass --no-header if that line is a title."
+            )
+        width = len(names)
+        names[0] = re.sub(r"^# +(?=\S)", "", names[0])  # numpy.savetxt marks its header so.
+
+    dropped = {_find(name, names, width, "--drop") for name in options.drop or ()}
+    cells = {column: [row.cell(column) for row in rows] for column in range(width)}
+    kept = [c for c in cells if c not in dropped and (any(cells[c]) or (names and names[c]) or c)]
+    numbers = set(numeric_columns(rows))
+    text = [c for c in kept if c not in numbers and any(map(is_text, cells[c]))]
+    if options.id_column is None:
+        ids = _declared_ids(names, {column: cells[column] for column in kept}, text)
+    elif options.id_column == "none":
+        ids = None
+    else:
+        ids = _find(options.id_column, names, width, "--id-column")
+    numeric = [column for column in kept if column != ids and column not in text]
+    columns = Columns(names, width, numeric, [column for column in text if column != ids], ids)
+    for column in columns.text:
+        if _holds_amounts(cells[column]):
+            row = next(row for row in rows if is_text(row.cell(column)))
+            raise ValueError(
+                f"line {row.line}, {columns.label(column)}: {quoted(row.cell(column))} is not a "
+                f"plain number. Remove its unit or format, or pass --drop {column + 1}."
+            )
+    return columns
+
+
+def find_counters(columns: Columns, x: np.ndarray, size: int | None) -> list[int]:
+    """Return the positions in `x` of the columns that number the rows.
+
+    `size` is the number of features, where `--shape` or a model fixes it.
+    """
+    n, width = x.shape
+    with np.errstate(invalid="ignore"):
+        whole = np.array([(values % 1 == 0).all() for values in x.T])
+    counters, distinct = [], []
+    for position in map(int, np.flatnonzero(whole)):
+        values = np.sort(x[:, position])
+        steps = np.diff(values)
+        if (steps > 0).all():
+            distinct.append(position)
+        in_order = (values == x[:, position]).all()
+        by_chance = n < (3 if position == 0 and in_order else 8) or (n < 8 and size == width)
+        named = columns.names is not None and names_counter(
+            columns.names[columns.numeric[position]]
+        )
+        if ((steps == 1).all() and not by_chance) or (named and (steps > 0).all()):
+            counters.append(position)
+    if counters or columns.ids is not None or 0 not in distinct or width == 1 or size == width:
+        return counters
+    if size == width - 1:
+        return [0]
+    rising = n >= 8 and (np.diff(x[:, 0]) > 0).all()
+    if rising or (n >= 8 and whole.sum() == 1 and (columns.names is None or width > 3)):
+        raise ValueError(
+            f"{columns.label(columns.numeric[0])} holds a different whole number in every row, so "
+            f"it may be ids or a feature. Pass --id-column {columns.numeric[0] + 1} or "
+            "--id-column none."
+        )
+    return []
+
+
+def column_notes(columns: Columns, features: list[int], counters: list[int]) -> list[str]:
+    """Report the columns that were left out, and features that look like known labels."""
+    notes = [
+        f"Left out {some([columns.label(column) for column in group])}: {reason}."
+        for group, reason in ((columns.text, "text"), (counters, "row numbers"))
+        if group
+    ]
+    return notes + [
+        f"Used {columns.label(column)} as a feature; --drop {column + 1} leaves it out."
+        for column in features
+        if columns.names and _LABEL_NAME.fullmatch(columns.names[column])
+    ]
+
+
+def _declared_ids(
+    names: list[str] | None, cells: dict[int, list[str]], text: list[int]
+) -> int | None:
+    """Return the column that its name or its text marks as ids."""
+
+    def merit(column: int) -> tuple[bool, bool, bool]:
+        values = cells[column]
+        name = names[column] if names else ""
+        digits = all(value.isdigit() for value in values)
+        worded = column in text and not _holds_amounts(values)
+        padded = digits and any(value.startswith("0") and len(value) > 1 for value in values)
+        named = name.lower() == "id" or (names_ids(name) and (digits or column in text))
+        leads = column == min(cells) and (worded or padded)
+        if not (named or leads or (worded and len(set(values)) == len(values) > 2)):
+            return False, False, False
+        return True, len(set(values)) == len(values), named
+
+    return max((column for column in cells if merit(column)[0]), key=merit, default=None)
+
+
+def _holds_amounts(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(bool(_AMOUNT.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _find(name: str, names: list[str] | None, width: int, flag: str) -> int:
+    """Return the column at this position, counted from 1, or with this name."""
+    if names and name in names and not name.isdecimal():
+        return names.index(name)
+    if name.isdecimal() and 1 <= int(name) <= width:
+        return int(name) - 1
+    known = f" or one of {some([quoted(name) for name in names])}" if names else ""
+    raise ValueError(f"there is no column {name!r}. Give {flag} a number in 1..{width}{known}.")

@@ -1,0 +1,105 @@
+"""Read a table: the first rows show its layout, then one pass converts it."""
+
+import math
+from collections import Counter
+from itertools import dropwhile, islice
+from pathlib import Path
+
+import numpy as np
+
+from ..records import ReadOptions, Samples
+from ..wording import counted, quoted, some
+from .body import Body, read_body
+from .columns import Columns, assign_columns, column_notes, find_counters
+from .encoding import FALLBACK, check_guessed_ids, find_encoding
+from .header import find_heading
+from .numbers import find_decimal
+from .rows import find_separator, read_rows
+
+_PREVIEW_ROWS = 100
+
+
+def read_table(path: Path, options: ReadOptions) -> Samples:
+    """Return a table's features as `(n, p)` float64, with its ids if it has any."""
+    known_encoding = find_encoding(path, options.encoding)
+    encoding = known_encoding or FALLBACK
+    separator = find_separator(path, encoding)
+
+    filled = (row for row in read_rows(path, encoding, separator) if any(row.cells))
+    preview = list(islice(filled, _PREVIEW_ROWS))
+    filled.close()
+    heading = find_heading(preview, options.header)
+    preview = preview[heading.start :]
+    if not preview:
+        raise ValueError("it has a header but no samples.")
+    columns = assign_columns(heading.header, preview, options)
+    if not columns.numeric:
+        raise ValueError("it has no column of numbers beside its ids and the dropped columns.")
+    cells = ((row.line, row.cell(column)) for row in preview for column in columns.numeric)
+    decimal = options.decimal or find_decimal(cells, separator)
+
+    rows = dropwhile(lambda row: row.line < preview[0].line, read_rows(path, encoding, separator))
+    body = read_body(rows, heading.header, columns, decimal)
+    x, ids, notes = _separate_ids(body, columns, options)
+    if ids is not None:
+        notes += _id_notes(ids)
+        notes += [] if known_encoding else check_guessed_ids(ids, body.lines)
+    return Samples(x, ids, [*heading.notes, *body.notes, *notes])
+
+
+def _separate_ids(
+    body: Body, columns: Columns, options: ReadOptions
+) -> tuple[np.ndarray, list[str] | None, list[str]]:
+    """Take out the row numbers and spacer columns, which only whole columns reveal."""
+    shape = options.shape or options.model_shape
+    size = math.prod(shape) if shape else None
+    counters = [] if options.id_column == "none" else find_counters(columns, body.x, size)
+    empty = np.isnan(body.x).all(0)
+    keep = [
+        position
+        for position, column in enumerate(columns.numeric)
+        if position not in counters
+        and not (empty[position] and columns.names and not columns.names[column])
+    ]
+    if not keep:
+        raise ValueError("its only numbers count the rows, so there is nothing to cluster.")
+    x = body.x if len(keep) == body.x.shape[1] else body.x[:, keep]
+    features = [columns.numeric[position] for position in keep]
+    _check_values(x, body.lines, features, columns, options.allow_missing)
+
+    ids = None if columns.ids is None else body.labels
+    notes = []
+    if ids is None and counters:
+        position = counters.pop(0)
+        ids = body.labels if position == 0 else [f"{value:.0f}" for value in body.x[:, position]]
+        if not columns.names:
+            notes.append(
+                f"Used {columns.label(columns.numeric[position])} as ids, not as a feature."
+            )
+    left_out = [columns.numeric[position] for position in counters]
+    return x, ids, notes + column_notes(columns, features, left_out)
+
+
+def _check_values(
+    x: np.ndarray, lines: list[int], features: list[int], columns: Columns, allow_missing: bool
+) -> None:
+    bad = np.isinf(x) if allow_missing else ~np.isfinite(x)
+    if not bad.any():
+        return
+    row, position = divmod(int(bad.argmax()), x.shape[1])
+    place = f"line {lines[row]}, {columns.label(features[position])}"
+    if np.isinf(x[row, position]):
+        raise ValueError(f"{place}: the value is infinite. Correct it, or leave the cell empty.")
+    if np.isnan(x[:, position]).all():
+        raise ValueError(
+            f"{place}: the whole column is empty. Pass --drop {features[position] + 1}."
+        )
+    raise ValueError(
+        f"{place}: the value is missing ({counted(int(np.isnan(x).sum()), 'cell')} in all). "
+        "Fill it in, or pass --missing impute."
+    )
+
+
+def _id_notes(ids: list[str]) -> list[str]:
+    repeated = [quoted(id_) for id_, count in Counter(ids).items() if count > 1]
+    return [f"Some ids occur more than once: {some(repeated)}."] if repeated else []

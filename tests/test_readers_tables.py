@@ -85,6 +85,21 @@ def test_index_of_a_filtered_and_shuffled_frame_is_kept_as_ids(table):
     assert samples.ids == ["9", "2", "5"]
 
 
+@pytest.mark.parametrize("header", [True, False])
+def test_row_numbers_of_joined_frames_are_no_feature(table, header):
+    frame = pd.DataFrame(X, columns=NAMES)
+    samples = table(pd.concat([frame, frame]).to_csv(header=header))
+    np.testing.assert_array_equal(samples.x, np.r_[X, X])
+
+
+def test_one_feature(table):
+    frame = pd.DataFrame({"a": X[:, 0]})
+    samples = table(frame.to_csv())
+    assert (samples.x.tolist(), samples.notes) == (X[:, :1].tolist(), [])
+    with pytest.raises(ValueError, match="line 2 may hold two numbers"):
+        table(frame.to_csv(index=False, sep=";", decimal=","))
+
+
 def test_r_leaves_out_the_name_of_its_row_names(table):
     samples = table([",".join(NAMES), *lines(header=False)])
     np.testing.assert_array_equal(samples.x, X)

@@ -47,7 +47,7 @@ def _fold(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if size != math.prod(shape):
         raise ValueError(
             f"--shape {','.join(map(str, shape))} needs {math.prod(shape)} values in each sample, "
-            f"but each has {size}. Give mode sizes whose product is {size}."
+            f"but each has {size}. Give sizes with that product, or --drop a table's extra columns."
         )
     return x.reshape(len(x), *shape)
 

@@ -15,6 +15,7 @@ from .rows import Row
 _AMOUNT = re.compile(  # A number in a dress that is not read: 12%, $5, 1.5 kg, (3.2), 3.2-.
     r"[-+(']?(?:[$€£¥] ?-?\d[\d., ]*|\d[\d., ]*[%$€£¥]|\d+[.,]\d+(?: ?[^\W\d]{1,3}|[-)])?)\)?"
 )
+_FEW_ROWS = 8  # Below this, measurements can look like row numbers by chance.
 _LABEL_NAME = re.compile(r"(?i)label|class|target|cluster")
 
 
@@ -85,32 +86,39 @@ def find_counters(columns: Columns, x: np.ndarray, size: int | None) -> list[int
     """
     n, width = x.shape
     with np.errstate(invalid="ignore"):
-        whole = np.array([(values % 1 == 0).all() for values in x.T])
-    counters, distinct = [], []
-    for position in map(int, np.flatnonzero(whole)):
-        values = np.sort(x[:, position])
-        steps = np.diff(values)
-        if (steps > 0).all():
-            distinct.append(position)
-        in_order = (values == x[:, position]).all()
-        by_chance = n < (3 if position == 0 and in_order else 8) or (n < 8 and size == width)
-        named = columns.names is not None and names_counter(
-            columns.names[columns.numeric[position]]
-        )
-        if ((steps == 1).all() and not by_chance) or (named and (steps > 0).all()):
+        whole = [position for position in range(width) if (x[:, position] % 1 == 0).all()]
+    counters = []
+    for position in whole:
+        name = columns.names[columns.numeric[position]] if columns.names else None
+        if _counts_rows(x[:, position], name, leads=position == 0, needed=size == width):
             counters.append(position)
-    if counters or columns.ids is not None or 0 not in distinct or width == 1 or size == width:
+    if counters or columns.ids is not None or width in (1, size) or 0 not in whole:
         return counters
+    if len(np.unique(x[:, 0])) < n:
+        return []
     if size == width - 1:
         return [0]
-    rising = n >= 8 and (np.diff(x[:, 0]) > 0).all()
-    if rising or (n >= 8 and whole.sum() == 1 and (columns.names is None or width > 3)):
+    stands_out = whole == [0] and (columns.names is None or width > 3)
+    if n >= _FEW_ROWS and (stands_out or (np.diff(x[:, 0]) > 0).all()):
         raise ValueError(
             f"{columns.label(columns.numeric[0])} holds a different whole number in every row, so "
             f"it may be ids or a feature. Pass --id-column {columns.numeric[0] + 1} or "
             "--id-column none."
         )
     return []
+
+
+def _counts_rows(values: np.ndarray, name: str | None, *, leads: bool, needed: bool) -> bool:
+    """Tell whether whole numbers count rows: in order, shuffled, or anew in each joined file."""
+    n = len(values)
+    steps, gaps = np.diff(values), np.diff(np.sort(values))
+    if name is not None and names_counter(name) and ((gaps > 0).all() or (leads and not name)):
+        return True
+    if n < _FEW_ROWS:
+        return leads and not needed and n >= 3 and bool((steps == 1).all())
+    restarts = values[1:][steps != 1]
+    joined = leads and len(restarts) < n / _FEW_ROWS and (restarts == values[0]).all()
+    return bool(joined or (gaps == 1).all())
 
 
 def column_notes(columns: Columns, features: list[int], counters: list[int]) -> list[str]:
@@ -139,7 +147,8 @@ def _declared_ids(
         worded = column in text and not _holds_amounts(values)
         padded = digits and any(value.startswith("0") and len(value) > 1 for value in values)
         named = name.lower() == "id" or (names_ids(name) and (digits or column in text))
-        leads = column == min(cells) and (worded or padded)
+        index = bool(names) and not name and any(map(is_text, values))  # As pandas and R save it.
+        leads = column == min(cells) and (worded or padded or index)
         if not (named or leads or (worded and len(set(values)) == len(values) > 2)):
             return False, False, False
         return True, len(set(values)) == len(values), named

@@ -87,7 +87,8 @@ def _worded_header(rows: Sequence[Row], columns: list[int]) -> int | None:
     def names_columns(row: Row) -> bool:
         words = sum(is_text(row.cell(column)) for column in columns)
         shifted = sum(is_text(row.cell(column - 1)) for column in columns if column)  # As R does.
-        is_title = len(columns) > 1 and sum(map(bool, row.cells)) == 1
+        lone = sum(map(bool, row.cells)) == 1
+        is_title = lone and len(columns) > (1 if row.cells[0] else 2)
         if is_title or any(value % 1 for value in _values(row, columns)):
             return False
         return 2 * words >= len(columns) or shifted == len(columns) > 1

@@ -1,6 +1,7 @@
 """Read a table: the first rows show its layout, then one pass converts it."""
 
 import math
+import re
 from collections import Counter
 from itertools import dropwhile, islice
 from pathlib import Path
@@ -14,7 +15,7 @@ from .columns import Columns, assign_columns, column_notes, find_counters
 from .encoding import FALLBACK, check_guessed_ids, find_encoding
 from .header import find_heading
 from .numbers import find_decimal
-from .rows import find_separator, read_rows
+from .rows import Row, find_separator, read_rows
 
 _PREVIEW_ROWS = 100
 
@@ -32,6 +33,8 @@ def read_table(path: Path, options: ReadOptions) -> Samples:
     preview = preview[heading.start :]
     if not preview:
         raise ValueError("it has a header but no samples.")
+    if separator == "," and heading.start and not heading.header and options.header is None:
+        _check_not_one_column(preview)
     columns = assign_columns(heading.header, preview, options)
     if not columns.numeric:
         raise ValueError("it has no column of numbers beside its ids and the dropped columns.")
@@ -45,6 +48,15 @@ def read_table(path: Path, options: ReadOptions) -> Samples:
         notes += _id_notes(ids)
         notes += [] if known_encoding else check_guessed_ids(ids, body.lines)
     return Samples(x, ids, [*heading.notes, *body.notes, *notes])
+
+
+def _check_not_one_column(rows: list[Row]) -> None:
+    """Below one name, `1,5` is as likely a number with a decimal comma as two columns."""
+    if all(re.fullmatch(r"-?\d+,\d+", ",".join(row.cells)) for row in rows):
+        raise ValueError(
+            f"line {rows[0].line} may hold two numbers, or one with a decimal comma. Pass "
+            "--no-header for two, or save the file with decimal points."
+        )
 
 
 def _separate_ids(

@@ -115,7 +115,7 @@ def log_determinant(roots: Sequence[Tensor]) -> Tensor:
     """Log-determinant of the product whose factors have the Cholesky factors `roots`."""
     p = math.prod(root.shape[-1] for root in roots)
     terms = [diagonal(root).log().sum(-1) * (2 * p / root.shape[-1]) for root in roots]
-    return torch.stack(terms).sum(0)
+    return sum(terms[1:], terms[0])
 
 
 def identity_like(factor: Tensor) -> Tensor:

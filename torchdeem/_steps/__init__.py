@@ -1,0 +1,1 @@
+"""The E- and M-steps: pure functions, batched over candidates, that never see a data source."""

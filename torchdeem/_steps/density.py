@@ -1,0 +1,72 @@
+"""The density of a tensor normal mixture, and its posterior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kronecker import Factors, apply, invert_root, log_determinant
+from .._records import Mixture, Model, Rule
+from .covariance import root
+
+
+def responsibilities(logits: Tensor) -> Tensor:
+    """Softmax of (R, K, n) logits. Tiny values become zero: as denormals they would stall a CPU."""
+    return torch.threshold_(logits.softmax(1), 1e-20, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A mixture with its factors inverted, ready for any number of chunks."""
+
+    mixture: Mixture
+    whiteners: Factors
+    peaks: Tensor  # (R, K) log of the weight times the density at the mean
+    rule: Rule | None  # the exact posterior, where the covariance is shared
+
+    @classmethod
+    def of(cls, mixture: Mixture, roots: Sequence[Tensor] = ()) -> "Density":
+        """`roots` are the Cholesky factors, if they are at hand."""
+        roots = roots or [root(factor) for factor in mixture.factors]
+        whiteners = tuple(map(invert_root, roots))
+        log_weights, p = mixture.weights.log(), mixture.means.shape[-1]
+        volume = log_determinant(roots).reshape(len(log_weights), -1) + p * math.log(2 * math.pi)
+        rule = None
+        if mixture.shared:
+            white = apply(mixture.means, whiteners)
+            coef = apply(white, [w.mT for w in whiteners])
+            rule = Rule(coef, log_weights - white.square().sum(2) / 2)
+        return cls(mixture, whiteners, log_weights - volume / 2, rule)
+
+    @property
+    def width(self) -> int:
+        """How many numbers a chunk needs for each of its rows."""
+        count, k, p = self.mixture.means.shape
+        return count * (p + k if self.mixture.shared else p * k)
+
+    def logits(self, x: Tensor) -> Tensor:
+        """(R, K, n) log joint densities of centred `x` (n, p), up to a term of x alone."""
+        if self.rule is not None:
+            return self.rule.logits(x)
+        residuals = (x - self.mixture.means[:, :, None]).flatten(0, 1)
+        white = apply(residuals, [w.flatten(0, 1) for w in self.whiteners])
+        return self.peaks[..., None] - white.square().sum(2).unflatten(0, self.peaks.shape) / 2
+
+    def log_joint(self, x: Tensor) -> Tensor:
+        """(R, K, n) log joint densities."""
+        logits = self.logits(x)
+        if self.rule is None:
+            return logits
+        # Measure from the likeliest mean: the distance from the centre would cancel.
+        top, nearest = logits.max(1)
+        candidate = torch.arange(len(nearest), device=x.device)[:, None]
+        white = apply(x - self.mixture.means[candidate, nearest], self.whiteners)
+        anchor = self.peaks.gather(1, nearest) - white.square().sum(2) / 2
+        return logits - top[:, None] + anchor[:, None]
+
+
+def decider(model: Model) -> Rule | Density:
+    """What gives the `logits` by which `model` predicts."""
+    return Density.of(model.mixture) if model.rule is None else model.rule

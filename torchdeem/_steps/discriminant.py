@@ -1,0 +1,55 @@
+"""Linear algebra in the K - 1 dimensions that separate K clusters."""
+
+import torch
+from torch import Tensor
+
+from .._kronecker import identity_like
+from .covariance import mean_variance
+
+
+def contrasts(weights: Tensor) -> Tensor:
+    """(R, K - 1, K) matrices A with A diag(π) Aᵀ = I and A π = 0, for weights π of shape (R, K).
+
+    D = A diag(π) μ is then a rotation of the rows √π_k (μ_k − x̄) that drops their one dependency,
+    and a rule C in those coordinates gives cluster k the discriminant (Aᵀ C)_k.
+    """
+    roots = weights.sqrt()[:, None]
+    eye = identity_like(roots)
+    axis = roots + eye[:1]  # A Householder reflection that sends √π to the first axis.
+    return torch.baddbmm(eye[1:], axis.mT[:, 1:], axis / axis[..., :1], alpha=-1) / roots
+
+
+def discriminants(
+    basis: Tensor, c: Tensor, weights: Tensor, means: Tensor, prior: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Coefficients (R, K, w) and intercepts (R, K) from C, as refitted within its span.
+
+    `basis` is from `contrasts`, `means` are on the same w entries, and `prior` gives the log-odds.
+    """
+    coef = (basis.mT @ c) * (weights > torch.finfo(c.dtype).eps)[..., None]
+    midpoints = means + weights[:, None] @ means
+    return coef, prior.log().sub_((coef * midpoints).sum(2), alpha=0.5)
+
+
+def refit_in_span(cross: Tensor, gram: Tensor) -> Tensor:
+    """The matrix that turns C into the best unpenalised rule within its span.
+
+    `cross` is D Cᵀ and `gram` is C Σ Cᵀ, which may be singular.
+    """
+    slack = mean_variance(gram) * 1e-4 + torch.finfo(gram.dtype).tiny ** 0.5
+    stable = torch.addcmul(gram, slack, identity_like(gram))
+    return torch.linalg.solve_ex(stable, cross, left=False).result
+
+
+def canonical_axes(within: Tensor, between: Tensor, eps: float) -> Tensor:
+    """(K - 1, K) weights on K scores that give unit variance within clusters, best axis first.
+
+    Axes beyond the rank of the scores, whose relative precision is `eps`, are zero.
+    """
+    values, basis = torch.linalg.eigh(within + between)
+    real = values > values[-1] * max(1e-13, (30 * eps) ** 2)
+    white = basis * torch.where(real, values.rsqrt(), 0)
+    shares, turn = torch.linalg.eigh(white.T @ between @ white)
+    axes = (white @ turn / (1 - shares).clamp_min(1e-12).sqrt()).T.flip(0)[:-1]
+    largest = axes.gather(1, axes.abs().argmax(1, keepdim=True))
+    return axes * largest.sign()  # Eigenvector signs differ between devices.

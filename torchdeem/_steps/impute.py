@@ -1,0 +1,54 @@
+"""Conditional means of missing entries under a fitted model."""
+
+import torch
+from torch import Tensor
+
+from .._kronecker import Factors, apply, diagonal, outer
+from .._records import Model
+from .covariance import precisions
+from .density import decider
+
+_ROUNDS = 3  # alternations between the responsibilities and the conditional means
+_STEPS = 12  # conjugate-gradient steps a round
+
+
+class Imputer:
+    """Fills the NaN entries of rows (n, p), in the units of the data."""
+
+    def __init__(self, model: Model) -> None:
+        self.center, self.decider = model.center, decider(model)
+        self.weights, self.means = model.mixture.weights[0], model.mixture.means[0]
+        self.precisions = tuple(p[0] for p in precisions(model.mixture.factors))
+        self.shared = model.mixture.shared
+
+    def __call__(self, x: Tensor) -> Tensor:
+        missing = x.isnan()
+        filled = torch.where(missing, 0, x - self.center)
+        shares = self.weights.expand(x.shape[0], -1)
+        for attempt in range(_ROUNDS):
+            if attempt:
+                shares = self.decider.logits(filled)[0].T.softmax(1)
+            if self.shared:  # The conditional mean is linear in the cluster's mean.
+                filled = _condition(filled, missing, shares @ self.means, self.precisions)
+            else:
+                each = _condition(filled, missing, self.means[:, None], self.precisions)
+                filled = (shares.T[..., None] * each).sum(0)
+        return torch.where(missing, filled + self.center, x)
+
+
+def _condition(x: Tensor, missing: Tensor, means: Tensor, inverse: Factors) -> Tensor:
+    """Minimise the Mahalanobis distance to `means` over the missing entries, starting from `x`."""
+    scale = missing / outer([diagonal(factor) for factor in inverse])[..., None, :]
+    residual = apply(means - x, inverse)
+    direction = residual * scale
+    size = (residual * direction).sum(-1, keepdim=True)
+    settled = size.detach() * torch.finfo(x.dtype).eps ** 2
+    for _ in range(_STEPS):
+        image = apply(direction, inverse)
+        curvature = (direction * image).sum(-1, keepdim=True)
+        live = (size > settled) & (curvature > 0)
+        step = size * live / torch.where(live, curvature, 1)
+        x, residual = x + step * direction, residual - step * image
+        before, size = size, (residual * scale * residual).sum(-1, keepdim=True)
+        direction = residual * scale + size * live / torch.where(live, before, 1) * direction
+    return x

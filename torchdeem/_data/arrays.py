@@ -1,0 +1,134 @@
+"""Check what users pass as an array, without copying it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kronecker import Dims
+
+Array = Tensor | np.ndarray
+
+MAX_MODES = 8
+MAX_MODE_SIZE = 16384
+
+
+def as_array(X: Any, name: str = "X") -> Array:
+    """`X` as a dense, real tensor or NumPy array of any shape."""
+    if hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.is_sparse):
+        raise TypeError(f"{name} is sparse. Make it dense first, with .toarray() or .to_dense().")
+    if isinstance(X, list | tuple):
+        X = _stack(X, name)
+    if isinstance(X, Tensor):
+        if X.is_nested:
+            raise ValueError(f"{name} is a ragged (nested) tensor. Pad its samples to one shape.")
+        if X.layout != torch.strided or X.is_quantized or X.is_meta:
+            raise TypeError(
+                f"{name} is a sparse, quantised or meta tensor. Pass a dense one with real values."
+            )
+    else:
+        X = _as_numpy(X, name)
+    if X.is_complex() if isinstance(X, Tensor) else X.dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported: {name} is {X.dtype}. Pass its magnitude, or its real and "
+            "imaginary parts as one more mode (torch.view_as_real)."
+        )
+    return X
+
+
+def _stack(items: list[Any] | tuple[Any, ...], name: str) -> Array:
+    if items and isinstance(items[0], Tensor | np.ndarray):
+        shapes = [tuple(np.shape(item)) for item in items]
+        for index, shape in enumerate(shapes):
+            if shape != shapes[0]:
+                raise ValueError(
+                    f"{name} is ragged: sample 0 has shape {shapes[0]} and sample {index} has "
+                    f"{shape}. Resize or pad the samples to one shape."
+                )
+        if all(isinstance(item, Tensor) for item in items):
+            return torch.stack([torch.as_tensor(as_array(item, name)) for item in items])
+    try:
+        return np.asarray(items)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is ragged: its rows differ in length. Resize or pad them to one shape."
+        ) from error
+
+
+def _as_numpy(X: Any, name: str) -> np.ndarray:
+    if isinstance(X, np.ma.MaskedArray) and X.dtype.kind in "biuf":
+        return np.where(np.ma.getmaskarray(X), np.float32("nan"), X.data)
+    if not hasattr(X, "__array__"):
+        raise TypeError(
+            f"{name} is a {type(X).__name__}. Pass a tensor or an array of numbers instead."
+        )
+    array = np.asarray(X)
+    if array.dtype.kind == "O":
+        try:
+            if hasattr(X, "isna"):  # pandas marks missing values with an object of its own.
+                array = np.where(np.asarray(X.isna()), np.nan, array)
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} is ragged or holds values that are not numbers ({error}). Drop text "
+                "columns, and give all samples one shape."
+            ) from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} holds {array.dtype} values. Convert them to numbers first.")
+    return array
+
+
+def sample_dims(shape: tuple[int, ...]) -> Dims:
+    """The shape of one sample in a batch of `shape`."""
+    if len(shape) < 2:
+        raise ValueError(
+            f"X has shape {shape}, but needs a batch dimension and at least one mode: (n, p1, ...)."
+            " Reshape your data: X[None] for one sample, or X[:, None] for samples of one entry."
+        )
+    if not math.prod(shape[1:]):
+        raise ValueError(
+            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. Give every mode "
+            "at least one slice."
+        )
+    return tuple(shape[1:])
+
+
+def check_limits(dims: Dims) -> None:
+    """Refuse samples whose covariance factors could not be held."""
+    if len(dims) > MAX_MODES:
+        raise ValueError(
+            f"Samples of shape {dims} have {len(dims)} modes; the limit is {MAX_MODES}. Merge "
+            "small modes with reshape, and drop those of size 1 with squeeze."
+        )
+    if (size := max(dims)) > MAX_MODE_SIZE:
+        raise ValueError(
+            f"Samples of shape {dims} have a mode of size {size}, whose covariance would take "
+            f"{4 * size**2 / 1e9:.1f} GB; the limit is {MAX_MODE_SIZE}. Do not flatten: reshape to "
+            "the natural modes, such as (n, height, width, channels), or reduce that mode first."
+        )
+
+
+def working_dtype(array: Array) -> torch.dtype:
+    """float64 for float64 and for integers that float32 would round; float32 otherwise."""
+    if isinstance(array, Tensor):
+        floating, signed = array.is_floating_point(), array.dtype.is_signed
+    else:
+        floating, signed = array.dtype.kind == "f", True
+    if floating:
+        wide = array.itemsize >= 8
+    elif array.itemsize < 4 or not math.prod(array.shape):
+        wide = False
+    else:  # torch cannot reduce its wide unsigned types.
+        wide = not signed or max(int(array.max()), -int(array.min())) > 2**24
+    return torch.float64 if wide else torch.float32
+
+
+def to_tensor(array: Array, dtype: torch.dtype) -> Tensor:
+    """A tensor of `dtype` that shares memory with `array` where it can. Never write to it."""
+    if isinstance(array, Tensor):
+        return array.detach().to(dtype)
+    native = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}[dtype]
+    array = np.require(array, native, ["C", "A", "W", "E"])
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)

@@ -1,0 +1,54 @@
+"""Check the per-sample arguments of a fit."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import as_array, to_tensor
+from .source import Notes
+
+
+def read_notes(sample_weight: Any, known_labels: Any, init: Any, k: int) -> Notes:
+    """Host vectors, with valid values for `k` clusters. Their length is checked later."""
+    weight = _vector(sample_weight, "sample_weight")
+    if weight is not None:
+        _require(weight, weight.isfinite() & (weight >= 0), "sample_weight", "finite and >= 0")
+    known, start = _vector(known_labels, "known_labels"), _vector(init, "init")
+    return Notes(weight, _labels(known, "known_labels", -1, k), _labels(start, "init", 0, k))
+
+
+def check_lengths(notes: Notes, n: int, ordered: bool) -> None:
+    names = ("sample_weight", "known_labels", "init")
+    for name, note in zip(names, (notes.weight, notes.known, notes.start), strict=True):
+        if note is not None and not ordered:
+            raise ValueError(
+                f"{name} cannot be matched with the samples of a loader whose sampler may change "
+                "their order. Pass its Dataset, or a DataLoader with the default sampler."
+            )
+        if note is not None and len(note) != n:
+            raise ValueError(f"{name} has {len(note)} values for {n} samples. Give one to each.")
+
+
+def _vector(values: Any, name: str) -> Tensor | None:
+    if values is None:
+        return None
+    array = as_array(list(values) if isinstance(values, range) else values, name)
+    if array.ndim != 1:
+        raise ValueError(f"{name} has shape {tuple(array.shape)}. Pass one value a sample: (n,).")
+    return to_tensor(array.cpu() if isinstance(array, Tensor) else array, torch.float64)
+
+
+def _labels(values: Tensor | None, name: str, lowest: int, k: int) -> Tensor | None:
+    if values is None:
+        return None
+    valid = (values == values.round()) & (values >= lowest) & (values < k)
+    unknown = " (-1 for unknown)" if lowest < 0 else ""
+    _require(values, valid, name, f"whole numbers from {lowest} to {k - 1}{unknown}")
+    return values.long()
+
+
+def _require(values: Tensor, valid: Tensor, name: str, rule: str) -> None:
+    if not valid.all():
+        at = int(valid.logical_not().nonzero()[0])
+        raise ValueError(f"{name}[{at}] is {float(values[at]):g}; its values must be {rule}.")

@@ -1,0 +1,141 @@
+"""The bounded random sample on which starts are found and candidates compete."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._records import map_tensors, take
+from .readers import ArrayReader
+from .source import Chunk, Notes, Source
+from .team import Team
+
+_ROWS, _ROWS_A_CLUSTER = 6000, 20
+_FEWEST, _FEWEST_A_CLUSTER = 256, 5
+_NUMBERS = 2**25
+_ANCHORS = 20  # rows of each known class that are sure to be drawn
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Distinct rows of positive weight; copies of a row are merged into its weight."""
+
+    source: Source  # local and uncentred
+    complete: bool  # whether it stands for every row, so that no other pass is needed
+
+
+def sample_size(p: int, k: int) -> int:
+    """The most rows in the sample, for `k` clusters of `p` entries."""
+    fewest, most = max(_FEWEST, _FEWEST_A_CLUSTER * k), max(_ROWS, _ROWS_A_CLUSTER * k)
+    return max(fewest, min(most, _NUMBERS // p))
+
+
+def draw_sample(source: Source, k: int, generator: torch.Generator) -> Sample:
+    """Draw rows from every rank, in proportion to its share of them."""
+    team, weight = source.team, source.notes.weight
+    usable = (
+        torch.arange(source.n, device="cpu") if weight is None else weight.cpu().nonzero()[:, 0]
+    )
+    counts = team.gather(len(usable))
+    if sum(counts) < k:
+        which = "" if weight is None else " of positive weight"
+        raise ValueError(
+            f"n_clusters={k} is more than the n_samples={sum(counts)}{which} in X. Ask for fewer "
+            "clusters, or pass more samples (dimension 0 counts samples)."
+        )
+    share = min(1.0, sample_size(source.p, k) / sum(counts))
+    quotas = [min(count, int(count * share + 0.999)) for count in counts]
+    if share < 1:
+        order = _shuffled(usable, source.notes.known, generator)
+        usable = order[: quotas[team.rank]].sort().values
+    local = team.each(lambda: _rows(source, usable))
+    if not team.alone:
+        local = _pooled(local, team, sum(quotas[: team.rank]), sum(quotas))
+    if share < 1 or weight is not None:
+        weight = local.notes.weight
+        local = replace(local, total=local.n if weight is None else float(weight.sum()))
+    return Sample(_merged(local), share == 1 and team.alone)
+
+
+def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) -> Tensor:
+    """`rows` in random order, after a few of each known class."""
+    rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
+    if known is None:
+        return rows
+    classes, order = known.cpu()[rows].sort(stable=True)
+    place = torch.arange(len(rows), device="cpu") - torch.searchsorted(classes, classes)
+    first = torch.zeros_like(rows).scatter_(0, order, ((classes >= 0) & (place < _ANCHORS)).long())
+    return rows[first.argsort(descending=True, stable=True)]
+
+
+def _rows(source: Source, index: Tensor) -> Source:
+    """The rows at the sorted host `index`, as a local source that can be read in any order."""
+    reader, notes = source.reader, source.notes
+    if len(index) < source.n:
+        notes = take(notes, index.to(source.device))
+    if isinstance(reader, ArrayReader):
+        reader = reader.subset(index) if len(index) < source.n else reader
+        if reader.device == source.device and reader.index is None:
+            return replace(source, team=Team())
+        if len(index) * source.p > _NUMBERS:  # Too large to copy: read it anew on each pass.
+            return replace(source, reader=reader, n=len(index), notes=notes, team=Team())
+        chunks = replace(source, reader=reader, n=len(index), notes=notes).chunks()
+        parts = [chunk.x for chunk in chunks]
+    else:
+        parts = [chunk.x[_within(index, chunk.rows).to(source.device)] for chunk in source.chunks()]
+    none = torch.empty(0, source.p, dtype=source.dtype, device=source.device)
+    return _in_memory(source, torch.cat([none, *parts]), notes)
+
+
+def _within(index: Tensor, rows: slice) -> Tensor:
+    return index[(index >= rows.start) & (index < rows.stop)] - rows.start
+
+
+def _in_memory(source: Source, x: Tensor, notes: Notes) -> Source:
+    reader = ArrayReader(x, source.dims, source.dtype)
+    return replace(source, reader=reader, n=len(x), notes=notes, team=Team())
+
+
+def _pooled(local: Source, team: Team, first: int, size: int) -> Source:
+    """Every rank's rows: each writes its own into zeros, and one sum joins them."""
+
+    def pooled(own: Tensor) -> Tensor:
+        whole = own.new_zeros(size, *own.shape[1:])
+        whole[first : first + len(own)] = own
+        return team.add([whole])[0]
+
+    none = torch.empty(0, local.p, dtype=local.dtype, device=local.device)
+    x = team.each(lambda: torch.cat([none, *(chunk.x for chunk in local.chunks())]))
+    return _in_memory(local, pooled(x), map_tensors(pooled, local.notes))
+
+
+def _merged(source: Source) -> Source:
+    """Merge equal rows, so that repeating a row is exactly the same as weighting it."""
+    for stride in (max(1, source.p // 32) | 1, 1):  # A few entries usually tell all rows apart.
+        keys = source.map(lambda chunk, stride=stride: _hash(chunk, stride)).cpu()
+        distinct, group = keys.unique(return_inverse=True)
+        if len(distinct) == source.n:
+            return source
+    rows = torch.arange(source.n, device="cpu")
+    firsts, order = (
+        torch.zeros_like(distinct)
+        .scatter_reduce_(0, group, rows, "amin", include_self=False)
+        .sort()
+    )
+    given = source.notes.weight
+    weight = torch.ones_like(rows, dtype=source.dtype) if given is None else given.cpu()
+    weight = weight.new_zeros(len(distinct)).index_add_(0, group, weight)[order]
+    merged = _rows(source, firsts)
+    return replace(merged, notes=replace(merged.notes, weight=weight.to(source.device)))
+
+
+def _hash(chunk: Chunk, stride: int) -> Tensor:
+    """A 64-bit key of each row's bits and labels."""
+    words = (chunk.x[:, ::stride] + 0.0).contiguous().view(torch.int32).long()  # -0.0 becomes 0.0
+    labels = [note[:, None] for note in (chunk.notes.known, chunk.notes.start) if note is not None]
+    words = torch.cat([words, *labels], 1)
+    words += torch.arange(words.shape[1], device=words.device) << 32
+    for _ in range(2):  # Multiplication wraps around, and the shift feeds high bits back.
+        words *= 0x2545F4914F6CDD1D
+        words ^= words >> 29
+    return words.sum(1)

@@ -1,0 +1,1 @@
+"""Fitting: starts, the EM loop and the choice among candidates."""

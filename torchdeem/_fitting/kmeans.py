@@ -74,3 +74,8 @@ def _seed(views: Tensor, k: int, generator: torch.Generator, n_init: int, weight
         nearest = distance.gather(2, best[..., None].expand(-1, -1, -1, n))[:, :, 0]
         chosen.append(picks.gather(2, best))
     return views[view, torch.cat(chosen, 2).flatten(1)]
+
+
+def affordable_starts(n: int, d: int, k: int) -> int:
+    """Ten starts, or fewer where that many would be slow."""
+    return max(1, min(10, 2**31 // (n * k * (d + 64))))

@@ -1,0 +1,154 @@
+"""A whole fit: draw the sample, place it, search on it, and refine on all of the data."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._data.sampling import draw_sample
+from .._data.source import Chunk, Placement, Source
+from .._kronecker import apply
+from .._records import Mixture, Model, Rule, map_tensors
+from .._steps.covariance import widest_dtype
+from .._steps.density import Density, decider, responsibilities
+from .._steps.discriminant import canonical_axes
+from .._steps.impute import Imputer
+from .moments import cluster_sums, normalised
+from .placement import place, to_data_units, to_placed_units
+from .settings import Fit, Method, Settings
+from .standard import Standard
+from .starts import labels_by, matching
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    model: Model
+    axes: Tensor | None  # (K - 1, K): the rule's scores to canonical coordinates
+    fit: Fit  # for its choices; the parameters are in `model`
+    distinct: int  # distinct rows in the sample
+    outliers: int  # rows of the sample that were set aside
+
+
+@dataclass(frozen=True, eq=False)
+class _Searched:
+    placement: Placement
+    fit: Fit
+    outliers: int
+    filler: Model | None = None  # the model that imputes missing entries
+
+
+def fit(method: Method, source: Source, settings: Settings, has_missing: bool) -> Outcome:
+    """Fit the uncentred `source`. Every rank gets the same outcome."""
+    team, drawn = source.team, draw_sample(source, max(settings.clusters), settings.generator)
+    sample, kept = drawn.source, []
+
+    def search() -> _Searched:
+        filler = _filler(method, sample, settings) if has_missing else None
+        filled = replace(sample, fill=filler and Imputer(filler))
+        found, placed = _search(method, filled, settings, drawn.complete)
+        kept.append(placed)
+        return replace(found, filler=filler)
+
+    found = team.lead(search, source.device)
+    fitted = found.fit
+    if not drawn.complete:
+        whole = replace(source, fill=found.filler and Imputer(found.filler))
+        whole = whole.placed(found.placement).settled()
+        fitted = method.refine(fitted, whole, _seen_from(settings, found.placement))
+
+    def conclude() -> Outcome:
+        result = _renumbered(fitted, kept[0], settings)
+        axes = None if result.rule is None else score_axes(kept[0], result.rule)
+        model = to_data_units(result.mixture, result.rule, found.placement)
+        return Outcome(model, axes, replace(result, plan=None), sample.n, found.outliers)
+
+    return team.lead(conclude, source.device)
+
+
+def score_axes(sample: Source, rule: Rule) -> Tensor:
+    """The canonical axes of the rule's scores, by their spread within the clusters of `sample`."""
+    k, wide = rule.intercept.shape[1], widest_dtype(sample.device)
+    coef = rule.coef[0] - rule.coef[0].mean(0)
+
+    def sums(chunk: Chunk) -> tuple[Tensor, ...]:
+        shares = responsibilities(rule.logits(chunk.x)).to(wide)
+        scores = replace(chunk, x=(chunk.x @ coef.T).to(wide))
+        return (chunk.weigh(scores.x.T) @ scores.x, *cluster_sums(scores, shares))
+
+    squares, sizes, totals = (part.cpu().double() for part in sample.sum(sums, 4 * k))
+    weights, means = (part[0] for part in normalised(sizes, totals, float(sizes.sum())))
+    return _axes(squares / sizes.sum() - (means.T * weights) @ means, weights, means, coef)
+
+
+def model_axes(model: Model) -> Tensor | None:
+    """The same axes by the model's own covariance, for when no sample is at hand."""
+    if model.rule is None:
+        return None
+    mixture, coef = model.mixture, model.rule.coef - model.rule.coef.mean(1, keepdim=True)
+    within, means = apply(coef, mixture.factors) @ coef.mT, mixture.means @ coef.mT
+    parts = (part[0].cpu().double() for part in (within, mixture.weights, means))
+    return _axes(*parts, like=coef)
+
+
+def _axes(within: Tensor, weights: Tensor, means: Tensor, like: Tensor) -> Tensor:
+    offsets = means - weights @ means
+    axes = canonical_axes(within, (offsets.T * weights) @ offsets, torch.finfo(like.dtype).eps)
+    return (axes - axes.mean(1, keepdim=True)).to(like.dtype).to(like.device)
+
+
+def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
+    """Give the clusters the numbers that they had in an earlier model, whichever start won."""
+    earlier, k = settings.numbering, fit.mixture.weights.shape[1]
+    if earlier is None or earlier.mixture.weights.shape[1] != k or sample.notes.known is not None:
+        return fit
+    assert sample.placement is not None
+    before = labels_by(decider(to_placed_units(earlier, sample.placement)), sample)[0]
+    order = matching(labels_by(fit.rule or Density.of(fit.mixture), sample), before, k)[0]
+    old = fit.mixture
+    weights, means, rule = map_tensors(lambda t: t[:, order], (old.weights, old.means, fit.rule))
+    factors = old.factors if old.shared else tuple(factor[:, order] for factor in old.factors)
+    if rule is not None and not fit.rule.coef[:, 0].any():  # The first cluster stays the reference.
+        rule = Rule(rule.coef - rule.coef[:, :1], rule.intercept)
+    return replace(fit, mixture=Mixture(weights, means, factors), rule=rule)
+
+
+def _search(
+    method: Method, sample: Source, settings: Settings, last: bool
+) -> tuple[_Searched, Source]:
+    placement, placed = place(sample, settings, method.robust)
+    weight = placed.notes.weight
+    outliers = 0 if weight is None else int((weight == 0).sum())
+    found = method.search(placed, _seen_from(settings, placement), last)
+    return _Searched(placement, found, outliers), placed
+
+
+def _seen_from(settings: Settings, placement: Placement) -> Settings:
+    if settings.previous is None:
+        return settings
+    return replace(settings, previous=to_placed_units(settings.previous, placement))
+
+
+def _filler(method: Method, sample: Source, settings: Settings) -> Model:
+    """A model to impute with: entry means, then one tensor normal twice, then the method's own."""
+    sums, counts = sample.sum(
+        lambda c: [c.weigh(v.T).sum(1) for v in (c.x.nan_to_num(0), (~c.x.isnan()).to(c.x.dtype))]
+    )
+    means = (sums / counts).nan_to_num(0)
+    filled = replace(sample, fill=lambda x: torch.where(x.isnan(), means, x))
+    bare = replace(sample.notes, known=None, start=None)
+    single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
+    relaxed = replace(settings, max_iter=None, tol=None)
+    for step in range(4):
+        if step < 2:
+            found = _search(Standard(shared=True), replace(filled, notes=bare), single, True)[0]
+        else:
+            found = _search(method, filled, relaxed, True)[0]
+        model = to_data_units(found.fit.mixture, found.fit.rule, found.placement)
+        filled = replace(sample, fill=Imputer(model))
+    return model
+
+
+def _steadying(sample: Source) -> float:
+    """Shrinkage for a mode with so few fibres that its covariance would fit the filled values."""
+    load = max(sample.dims) ** 2 / (sample.n * sample.p)
+    return min(0.5, load) if load > 0.05 else 0.0

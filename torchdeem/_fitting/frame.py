@@ -1,0 +1,99 @@
+"""A first Kronecker fit of the sample, and the check of whether the sample is tensor normal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._data.source import Chunk, Source
+from .._kronecker import Factors, apply
+from .._steps.covariance import floors, noise_share, whiteners
+from .._steps.measures import Measure, Plain, Weighted
+from .moments import Posterior, Scatter, cluster_means, stabilised
+
+Rows = Callable[[Chunk], Chunk]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    measure: Weighted
+    factors: Factors  # the covariance of the rows that were fitted
+    total: Factors | None  # the sample's total scatter under `measure`, if those rows were its own
+    misfit: float  # the variance of squared Mahalanobis norms over 2p: 1 under the model
+    skew: float  # the entries' mean squared skewness over its null value: 1 under the model
+    tolerance: float
+
+    @property
+    def trusted(self) -> bool:
+        return self.misfit < 1.3 + self.tolerance and self.skew < 2 + self.tolerance
+
+    def scatter(self, source: Source, shrinkage: float | None) -> Scatter:
+        """The M-step on `source`. A given shrinkage replaces the fading of noisy correlations."""
+        measure = self.measure
+        if shrinkage is not None:
+            measure = replace(measure, shrinkage=shrinkage, fading=())
+        return Scatter.of(source, measure, self.total)
+
+
+def fit_frame(sample: Source, labels: Tensor | None = None, k: int = 1) -> Frame:
+    """Fit the centred rows or, given `labels` (n,), their residuals."""
+    rows: Rows = (lambda chunk: chunk) if labels is None else _residuals(sample, labels, k)
+
+    def estimate(measure: Measure) -> tuple[Factors, Factors]:
+        def squares(chunk: Chunk) -> Factors:
+            chunk = rows(chunk)
+            return measure(chunk.root_weigh(chunk.x))
+
+        found = tuple(part / sample.total for part in sample.sum(squares))
+        return found, measure.factors(stabilised(found, floors(found)))
+
+    total, factors = estimate(Plain(sample.dims))
+    measure = Weighted.by(factors)
+    if sample.dims[1:]:
+        total, factors = estimate(measure)
+    fibres = [max(1, sample.n - k) * sample.p / size for size in sample.dims]
+    fading = torch.stack(list(map(noise_share, factors, fibres))).tolist()
+    # Where a mode has fibres to spare, fading would only blur its quietest directions.
+    fading = [a if f < 30 * p else 0.0 for a, f, p in zip(fading, fibres, sample.dims, strict=True)]
+    measure = replace(measure, fading=tuple(fading))
+    if any(fading):
+        factors = measure.factors(stabilised(total, floors(total)))
+    misfit, skew = _diagnose(sample, rows, factors)
+    tolerance = 3 * math.sqrt((2 + 12 / sample.p) / sample.n)
+    return Frame(measure, factors, total if labels is None else None, misfit, skew, tolerance)
+
+
+def _residuals(sample: Source, labels: Tensor, k: int) -> Rows:
+    means = cluster_means(sample, Posterior.from_labels(labels[None], k))[1][0]
+    sizes = (labels == torch.arange(k, device=labels.device)[:, None]).sum(1).to(means.dtype)
+    unbiased = (sizes / (sizes - 1).clamp_min(1)).sqrt()[:, None]
+
+    def rows(chunk: Chunk) -> Chunk:
+        own = labels[chunk.rows]
+        return replace(chunk, x=(chunk.x - means[own]).mul_(unbiased[own]))
+
+    return rows
+
+
+def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, float]:
+    white = whiteners(factors)
+
+    def norms(chunk: Chunk) -> Tensor:
+        return apply(rows(chunk).x, white).square_().sum(1)
+
+    def powers(chunk: Chunk) -> list[Tensor]:
+        x = rows(chunk).x[:, :: math.ceil(sample.p / 2048)]
+        squares = x * x
+        return [chunk.weigh(power.T).sum(1) for power in (squares, squares * x)]
+
+    squares = sample.map(norms)
+    weight = (squares > 0) * (1.0 if sample.notes.weight is None else sample.notes.weight)
+    relative = squares * weight.sum() / (squares * weight).sum() - 1
+    misfit = (relative.square() * weight).sum() / weight.sum() * sample.p / 2
+    second, third = (part / sample.total for part in sample.sum(powers))
+    skews = (third / second**1.5).square() * sample.n / 6
+    found = torch.stack([misfit.to(skews.dtype), skews.clamp_max(9).nanmean()])
+    misfit_value, skew_value = found.nan_to_num(math.inf).tolist()
+    return misfit_value, skew_value

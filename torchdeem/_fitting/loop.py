@@ -1,0 +1,93 @@
+"""The one EM loop. Methods differ in their steps, and inputs in their source."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .._data.source import Source
+from .._records import Mixture, Rule, join, take
+from .._steps.lasso import Read
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """R candidates between two steps."""
+
+    mixture: Mixture
+    penalty: Tensor  # (R,)
+    rule: Rule | None = None
+    memory: Any = None  # what a step leaves for the next one, such as a warm start
+
+
+class Steps(Protocol):
+    @property
+    def source(self) -> Source: ...
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        """Make the rule for the mixture. Any value that the host needs goes through `read`."""
+
+    def maximize(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        """Make the mixture for the rule, and say how far (R,) each candidate moved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Candidates after a closing E-step, in the order in which they started."""
+
+    state: State
+    n_iter: list[int]
+    converged: list[bool]
+
+
+class _Readback:
+    """Brings `flags` to the host along with the first other values that are needed there."""
+
+    def __init__(self, flags: Tensor) -> None:
+        self.flags = flags
+        self.values: list[int] | None = None
+
+    def read(self, other: Tensor) -> list[int]:
+        if self.values is not None:
+            return other.tolist()
+        both = torch.cat([other, self.flags]).tolist()
+        self.values = both[len(other) :]
+        return both[: len(other)]
+
+    def result(self) -> list[int]:
+        return self.flags.tolist() if self.values is None else self.values
+
+
+def run(steps: Steps, state: State, settings: Settings, done: int = 0) -> Run:
+    """Alternate the steps until each candidate has converged; it then leaves the batch.
+
+    With `done` iterations behind it, `state` already has its rule.
+    """
+    assert settings.max_iter is not None and settings.tol is not None
+    count = len(state.penalty)
+    n_iter, converged = [max(done, settings.max_iter)] * count, [False] * count
+    active, retired, order = list(range(count)), [], []
+    if not done:
+        state = steps.expect(state, 0, Tensor.tolist)
+    for iteration in range(done + 1, settings.max_iter + 1):
+        state, change = steps.maximize(state, iteration)
+        settled = _Readback(steps.source.team.agree(change <= settings.tol))
+        state = steps.expect(state, iteration, settled.read)
+        settings.tick()
+        if not settings.tol or not any(flags := settled.result()):
+            continue
+        leaving = [row for row, flag in zip(active, flags, strict=True) if flag]
+        for row in leaving:
+            n_iter[row], converged[row] = iteration, True
+        if all(flags):
+            break
+        active = [row for row in active if not converged[row]]
+        places = settled.flags.argsort(stable=True)
+        retired.append(take(state, places[len(active) :]))
+        state, order = take(state, places[: len(active)]), order + leaving
+    if retired:
+        places = torch.tensor(order + active, device=state.penalty.device).argsort()
+        state = take(join([*retired, state]), places)
+    return Run(state, n_iter, converged)

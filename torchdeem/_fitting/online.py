@@ -1,0 +1,58 @@
+"""One step of online EM. The model is its own running statistics, so any saved model can go on."""
+
+import torch
+from torch import Tensor
+
+from .._data.source import Placement, Source
+from .._kronecker import diagonal
+from .._records import Mixture, Model
+from .._steps.covariance import add_diagonal, ridge, shrink
+from .._steps.density import decider
+from .._steps.measures import Weighted
+from .moments import Posterior, cluster_means, residual_scatter, separate_scatter
+from .settings import Method
+
+_FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power
+
+
+def warm_up_rows(p: int, k: int) -> int:
+    """How many of a stream's first rows are worth keeping and fitting as a whole."""
+    return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
+
+
+def online_step(
+    method: Method, model: Model, batch: Source, seen: float, penalty: float, shrinkage: float
+) -> Model:
+    """Blend the moments of `batch` into a model that has `seen` rows behind it."""
+    batch, old = batch.placed(Placement(model.center)).settled(), model.mixture
+    rate = (batch.total / (batch.total + seen)) ** _FORGETTING
+    posterior = Posterior.by(decider(model))
+    shares, centres = cluster_means(batch, posterior)
+    kept, added = old.weights * (1 - rate), shares * rate
+    weights = kept + added
+    rates = added / weights
+    means = old.means.lerp(centres, rates[..., None])
+
+    # Pooling two groups adds the gap between their means to the scatter.
+    gaps = (centres - old.means) * (1 - rates).sqrt()[..., None]
+    past = tuple(factor[0] for factor in old.factors)
+    measure = Weighted.by(past)
+    if old.shared:
+        within = residual_scatter(batch, posterior, centres, measure)
+        between, step = measure(gaps * shares.sqrt()[..., None]), torch.full_like(rates[0, 0], rate)
+    else:
+        within = separate_scatter(batch, posterior, shares, centres, measure)
+        between, step = measure(gaps[0, :, None]), rates[0, :, None, None]
+    *modes, variance = (a + b for a, b in zip(within, between, strict=True))
+    # Under its own whitening, the past has its factors for scatters, and a variance of one.
+    blended = [p.lerp(_steadied(s, p, shrinkage), step) for p, s in zip(past, modes, strict=True)]
+    factors = measure.factors((*blended, 1 + (variance - 1) * step))
+    factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
+    mixture = Mixture(weights, means, factors)
+    return Model(model.center, mixture, method.rule(mixture, penalty))
+
+
+def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:
+    """A slice that is constant in the batch keeps its variance, which would otherwise decay to 0."""
+    floor = torch.where(diagonal(scatter) > 0, ridge(scatter), diagonal(past))
+    return shrink(add_diagonal(scatter, floor), shrinkage)

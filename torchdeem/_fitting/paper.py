@@ -1,0 +1,92 @@
+"""Algorithm 1 of Mai, Zhang, Pan and Deng."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._data.source import Source
+from .._records import Mixture, Rule, map_tensors
+from .._steps.lasso import Read, Solution, solve
+from .._steps.measures import Plain
+from .._steps.splitting import group_norms
+from .explicit import ExplicitSteps
+from .likelihood import LikelihoodSearch
+from .loop import Run, State
+from .moments import Posterior, Scatter
+from .settings import Settings
+
+_MAX_ITER, _TOL = 50, 0.1
+_GRID = (0.7, 0.5, 0.35, 0.25, 0.18, 0.12, 0.08, 0.05)  # shares of the λ that selects nothing
+
+
+def paper_rule(
+    mixture: Mixture,
+    penalty: Tensor,
+    start: Solution | None = None,
+    read: Read = Tensor.tolist,
+    unpenalised: bool = True,
+) -> tuple[Rule, Solution]:
+    """The enhanced E-step, with the first cluster as the reference."""
+    first, rest = mixture.means[:, :1], mixture.means[:, 1:]
+    found = solve(
+        mixture.factors, rest - first, penalty[:, None, None] / 2, start, read, unpenalised
+    )
+    coef = torch.cat([torch.zeros_like(first), found.coef], 1)
+    return Rule(coef, mixture.weights.log() - (coef * (mixture.means + first)).sum(2) / 2), found
+
+
+@dataclass(frozen=True, eq=False)
+class PaperSteps(ExplicitSteps):
+    schedule: Callable[[int], float] | None
+    unpenalised: bool
+    scale: float  # λ and the stopping rule are in the units of the data
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        penalty, unpenalised = state.penalty, self.unpenalised
+        if self.schedule is not None:
+            value = self.schedule(iteration)
+            penalty, unpenalised = torch.full_like(penalty, value * self.scale), not value
+        rule, solution = paper_rule(state.mixture, penalty, state.memory, read, unpenalised)
+        return State(state.mixture, penalty, rule, solution)
+
+    def change(self, before: State, after: Mixture) -> Tensor:
+        return (after.means - before.mixture.means).square().sum((1, 2)) / self.scale / self.scale
+
+
+class Paper(LikelihoodSearch):
+    def run(
+        self, source: Source, start: Posterior | Mixture, settings: Settings
+    ) -> tuple[Run, list[float]]:
+        scatter = Scatter.of(source, Plain(source.dims, settings.shrinkage or 0.0, True))
+        scatter, mixture = (scatter, start) if isinstance(start, Mixture) else scatter.start(start)
+        scale = source.placement.scale if source.placement else 1.0
+        if settings.schedule is not None:
+            penalties = [0.0]
+        else:
+            penalties = list(settings.penalties or _grid(mixture, scale))
+        count = len(mixture.weights)
+        mixture = map_tensors(lambda t: t.repeat_interleave(len(penalties), 0), mixture)
+        state = State(mixture, mixture.weights.new_tensor([p * scale for p in penalties] * count))
+        steps = PaperSteps(scatter, settings.schedule, 0 in penalties, scale)
+        result = steps.run(state, settings.limited(_MAX_ITER, _TOL))
+        if settings.schedule is not None:
+            return result, [settings.schedule(t) for t in result.n_iter]
+        return result, penalties * count
+
+    def parameters(self, state: State) -> Tensor:
+        return state.memory.coef.count_nonzero((1, 2))
+
+    def solved(self, state: State) -> bool:
+        return bool(state.memory.solved)
+
+    def rule(self, mixture: Mixture, penalty: float) -> Rule:
+        return paper_rule(mixture, mixture.weights.new_full((1,), penalty))[0]
+
+
+def _grid(mixture: Mixture, scale: float) -> list[float]:
+    if mixture.means.shape[1] == 1:
+        return [0.0]
+    top = 2 * float(group_norms(mixture.means[:1, 1:] - mixture.means[:1, :1]).max()) / scale
+    return [top * share for share in _GRID] if top else [0.0]

@@ -1,0 +1,46 @@
+"""First looks at the sample that both of the default's searches use, each made at most once."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from .._data.source import Source
+from .components import principal_scores
+from .kmeans import affordable_starts, kmeans_starts
+from .placement import entry_variances
+from .settings import Settings
+from .starts import Starts
+
+_COMPONENTS, _MOST_COMPONENTS = 50, 128
+_DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
+
+
+class Pilot:
+    def __init__(self, sample: Source, settings: Settings) -> None:
+        self.sample, self.settings = sample, settings
+        self._kmeans: dict[int, Starts] = {}
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """(p,)"""
+        return entry_variances(self.sample)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The leading principal components."""
+        k = max(self.settings.clusters)
+        count = min(max(k, min(_COMPONENTS, self.sample.n // 2)), _MOST_COMPONENTS)
+        return principal_scores(self.sample, count, self.settings.generator)
+
+    def kmeans(self, k: int) -> Starts:
+        if k not in self._kmeans:
+            sample, count = self.sample, self.settings.n_init or 1
+            direct = sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK
+            view = sample.held if sample.held is not None and direct else self.scores
+            runs = max(count, min(4 if direct else 10, affordable_starts(*view.shape, k)))
+            labels, explained = kmeans_starts(
+                view[None], k, self.settings.generator, runs, sample.notes.weight
+            )
+            names = ["kmeans"] if count == 1 else [f"kmeans {i + 1}" for i in range(count)]
+            self._kmeans[k] = Starts(names, labels[0, explained[0].topk(count).indices])
+        return self._kmeans[k]

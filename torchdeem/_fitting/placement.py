@@ -1,0 +1,135 @@
+"""Find a centre and units in which float32 is safe, and carry models in and out of them."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._data.source import Chunk, Placement, Source
+from .._kronecker import Dims, outer
+from .._records import Mixture, Model, Rule
+from .moments import Posterior, cluster_means
+from .settings import Settings
+from .starts import kmeans_labels
+
+_FAR = 3.0  # an outlier is this many times further out than nine rows in ten
+_WILD, _TAMED = 10.0, 4.0  # slice spreads, over their mode's upper quartile
+
+
+def place(sample: Source, settings: Settings, robust: bool) -> tuple[Placement, Source]:
+    """The placement for all of the data, and the sample in it."""
+    rows = min(3, sample.n)
+    head = next(replace(sample, batch_size=rows).chunks()).x
+    pivot = head[0] if rows < 3 else head[0].clamp(head[1:].amin(0), head[1:].amax(0))
+    spans = sample.map(lambda chunk: (chunk.x - pivot).abs_().amax(1))
+    span = float(torch.where(spans > 0, spans, torch.nan).nanmedian().nan_to_num(1))
+    placement = Placement(pivot)
+    if not 2**-10 < span < 2**14:  # A power of two, so that scaling rounds nothing.
+        scale = 2.0 ** -max(-120, min(120, round(math.log2(span))))
+        units = [pivot.new_full((size,), 1 if m else scale) for m, size in enumerate(sample.dims)]
+        placement = Placement(pivot, tuple(units), scale=scale)
+
+    if robust:
+        sample = _without_outliers(sample.placed(placement), max(settings.clusters))
+    # About a row of the data, a constant entry has a mean of exactly zero.
+    shift = sample.placed(placement).sum(lambda c: [c.weigh(c.x.T).sum(1)])[0] / sample.total
+    placement = replace(placement, center=pivot + shift / placement.scale)
+    sample = sample.placed(placement).settled()
+    if robust and (even := _evened(sample, settings)) is not None:
+        units = list(map(torch.mul, even, placement.units)) if placement.units else even
+        placement = replace(placement, units=tuple(units))
+        sample = sample.placed(placement).settled()
+    radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR if robust else None
+    return replace(placement, radius=radius), sample
+
+
+def _without_outliers(sample: Source, k: int) -> Source:
+    """Give no weight to rows that are far out and have no neighbours there."""
+    if sample.n < 3 * k + 2:
+        return sample
+    distance = sample.map(lambda chunk: chunk.x.norm(dim=1))
+    bulk = distance.kthvalue(min(sample.n - 1, math.ceil(sample.n * 0.9))).values
+    far = (distance > _FAR * bulk) & (bulk > 0)
+    if sample.notes.known is not None:
+        far &= sample.notes.known < 0
+    if not far.any():
+        return sample
+    suspects = sample.map(lambda chunk: chunk.x[far[chunk.rows]])
+    suspects = suspects / distance[far].min()
+    company = torch.cat(
+        [
+            (torch.cdist(block, suspects) < 0.5 * block.norm(dim=1, keepdim=True)).sum(1)
+            for block in suspects.split(256)
+        ]
+    )
+    lonely = far.masked_scatter(far, company < (3 if sample.n >= 50 else 2))
+    given = sample.notes.weight
+    weight = (~lonely).to(sample.dtype) * (1 if given is None else given)
+    notes = replace(sample.notes, weight=weight)
+    return replace(sample, notes=notes, total=float(weight.sum()))
+
+
+def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
+    """The mean of (..., p) over each slice of each mode, as (..., pm)."""
+    lead = values.shape[:-1]
+    return [
+        values.view(*lead, math.prod(dims[:m]), size, -1).mean((-3, -1))
+        for m, size in enumerate(dims)
+    ]
+
+
+def entry_variances(source: Source) -> Tensor:
+    """(p,) mean squares about the centre."""
+    return source.sum(lambda c: [c.weigh(c.x.square().T).sum(1)])[0] / source.total
+
+
+def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
+    """Units that bring slices of wildly larger spread down to the rest, if there are any."""
+
+    def excess(variances: Tensor) -> list[Tensor]:
+        spreads = [v.sqrt() for v in slice_means(variances, sample.dims)]
+        live = [torch.where(s > 0, s, torch.nan) for s in spreads]
+        return [(s / s.nanquantile(0.75, interpolation="lower")).nan_to_num(1) for s in live]
+
+    total = entry_variances(sample)
+    ratios = excess(total)
+    if not torch.cat(ratios).max() > _WILD:
+        return None
+    # A slice may be wide because it separates the clusters: what counts is its spread within them.
+    k = max(settings.clusters)
+    labels = kmeans_labels(sample, k, settings.generator)
+    means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
+
+    def squares(chunk: Chunk) -> list[Tensor]:
+        return [chunk.weigh((chunk.x - means[labels[0, chunk.rows]]).square().T).sum(1)]
+
+    within = excess(sample.sum(squares)[0] / sample.total)
+    least = [torch.minimum(a, b) for a, b in zip(ratios, within, strict=True)]
+    return [torch.where(ratio > _TAMED, 1 / ratio, 1) for ratio in least]
+
+
+def to_data_units(mixture: Mixture, rule: Rule | None, placement: Placement) -> Model:
+    if placement.units is not None:
+        mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in placement.units])
+    return Model(placement.center, mixture, rule)
+
+
+def to_placed_units(model: Model, placement: Placement) -> Model:
+    """`model` for data as `placement` presents it; its centre is then zero."""
+    shift, rule = model.center - placement.center, model.rule
+    mixture = replace(model.mixture, means=model.mixture.means + shift)
+    if rule is not None:
+        rule = Rule(rule.coef, rule.intercept - rule.coef @ shift)
+    if placement.units is not None:
+        mixture, rule = _rescaled(mixture, rule, list(placement.units))
+    return Model(torch.zeros_like(shift), mixture, rule)
+
+
+def _rescaled(
+    mixture: Mixture, rule: Rule | None, units: list[Tensor]
+) -> tuple[Mixture, Rule | None]:
+    factors = tuple(f * u * u[:, None] for f, u in zip(mixture.factors, units, strict=True))
+    scale = outer(units)
+    rule = None if rule is None else Rule(rule.coef / scale, rule.intercept)
+    return Mixture(mixture.weights, mixture.means * scale, factors), rule

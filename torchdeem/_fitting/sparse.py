@@ -1,0 +1,191 @@
+"""The default's E-steps where the model holds. All use a symmetric, unit-free rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._data.source import Chunk
+from .._kronecker import Dims, apply, diagonal, outer, submatrix
+from .._records import Mixture, Rule
+from .._steps.covariance import precisions
+from .._steps.density import responsibilities
+from .._steps.discriminant import contrasts, discriminants, refit_in_span
+from .._steps.lasso import Read, Solution, Standardised, gather, solve, spread, working_set
+from .._steps.splitting import Block, group_norms
+from .explicit import ExplicitSteps
+from .loop import State
+from .moments import Posterior
+from .placement import slice_means
+
+_PSEUDO_COUNT = 15
+_RENEW_EVERY = 3  # iterations between new covariances and working sets
+_FIRST_STEPS, _STEPS = 10, 4  # splitting steps in an E-step
+_SLICE_DISCOUNT = 0.25
+
+
+def _prior(weights: Tensor, n: float) -> Tensor:
+    """Mixing weights with pseudo-counts, which keep a weak cluster from dying early."""
+    k = weights.shape[1]
+    extra = min(_PSEUDO_COUNT, 0.3 * n / k) / n
+    return (weights + extra) / (1 + k * extra)
+
+
+def _movement(before: Tensor, after: Tensor, sd: Tensor, weights: Tensor, n: float) -> Tensor:
+    """(R,) how far the means moved, in standard errors."""
+    squares = ((after - before) / sd).square_().mean(2)
+    return (squares * weights).mean(1).mul_(n).sqrt_()
+
+
+@dataclass(frozen=True, eq=False)
+class _Whole(ExplicitSteps):
+    """Steps that look at all entries in every iteration."""
+
+    def change(self, before: State, after: Mixture) -> Tensor:
+        sd = outer([diagonal(factor).sqrt() for factor in after.factors])[:, None]
+        return _movement(before.mixture.means, after.means, sd, after.weights, self.source.total)
+
+
+def penalised_rule(
+    mixture: Mixture,
+    penalty: Tensor,
+    prior: Tensor,
+    start: Solution | None = None,
+    read: Read = Tensor.tolist,
+    unpenalised: bool = True,
+) -> tuple[Rule, Solution | None]:
+    """The exact group lasso, with its shrinkage undone within the span of the solution."""
+    weights, means, factors = mixture.weights, mixture.means, mixture.factors
+    if weights.shape[1] == 1:
+        return Rule(torch.zeros_like(means), torch.zeros_like(weights)), None
+    basis = contrasts(weights)
+    d = (basis * weights[:, None]) @ means
+    thresholds = outer([diagonal(f).sqrt() for f in factors])[:, None] * penalty[:, None, None]
+    found = solve(factors, d, thresholds, start, read, unpenalised)
+    c = found.coef
+    mix = refit_in_span(d @ c.mT, apply(c, factors) @ c.mT)
+    return Rule(*discriminants(basis, mix @ c, weights, means, prior)), found
+
+
+@dataclass(frozen=True, eq=False)
+class GivenPenaltySteps(_Whole):
+    """For the user's own penalty, which may select any number of entries."""
+
+    schedule: Callable[[int], float] | None
+    unpenalised: bool
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        penalty, unpenalised = state.penalty, self.unpenalised
+        if self.schedule is not None:
+            value = self.schedule(iteration)
+            penalty, unpenalised = torch.full_like(penalty, value), not value
+        prior = _prior(state.mixture.weights, self.source.total)
+        found = penalised_rule(state.mixture, penalty, prior, state.memory, read, unpenalised)
+        return State(state.mixture, penalty, *found)
+
+
+@dataclass(frozen=True, eq=False)
+class AllEntriesSteps(_Whole):
+    """For a signal spread over all entries: no selection, but means shrunk by their noise.
+
+    The state's memory is the share (R,) of the means that is kept.
+    """
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        weights, means = state.mixture.weights, state.mixture.means
+        offsets = means - weights[:, None] @ means
+        coef = apply(offsets, precisions(state.mixture.factors))
+        energy = ((coef * offsets).sum(2) * weights).sum(1) * self.source.total
+        kept = (
+            (1 - self.source.p * (weights.shape[1] - 1) / energy)
+            .nan_to_num(0)
+            .clamp(0.02, 1 - 1e-7)
+        )
+        coef = coef * kept[:, None, None]
+        midpoints = means - offsets * (1 - kept[:, None, None] / 2)
+        intercept = _prior(weights, self.source.total).log() - (coef * midpoints).sum(2)
+        return replace(state, rule=Rule(coef, intercept), memory=kept)
+
+    def posterior(self, state: State) -> Posterior:
+        """Leave one out: with p > n, a row would hold on to the mean that it helped to make."""
+        rule, sizes = state.rule, state.mixture.weights * self.source.total
+        assert rule is not None
+        own_vote = (state.memory[:, None] * self.source.p / sizes.clamp_min(1))[..., None]
+
+        def shares(chunk: Chunk) -> Tensor:
+            logits = chunk.anchor(rule.logits(chunk.x))
+            return responsibilities(logits - own_vote * logits.softmax(1))
+
+        return replace(Posterior.by(rule), of=shares)
+
+
+@dataclass(frozen=True, eq=False)
+class _Working:
+    """The group lasso on a working set of w entries, in their standard deviations."""
+
+    entries: Tensor  # (R, 1, w)
+    sd: Tensor  # (R, 1, w)
+    thresholds: Tensor  # (R, 1, w)
+    block: Block
+    u: Tensor  # (R, K - 1, w)
+    means: Tensor  # (R, K, w)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSteps(ExplicitSteps):
+    """For the search: the solver takes a few steps an iteration, and converges along with EM."""
+
+    width: int
+
+    def renews_covariance(self, iteration: int) -> bool:
+        return iteration % _RENEW_EVERY == 0
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        weights, means = state.mixture.weights, state.mixture.means
+        basis = contrasts(weights)
+        weighted, work = basis * weights[:, None], state.memory
+        if self.renews_covariance(iteration):
+            work = self._renewed(state, Standardised.of(state.mixture.factors, weighted @ means))
+        near = gather(means, work.entries)
+        d = (weighted @ near).div_(work.sd)
+        u = work.block.improve(work.u, d, work.thresholds, _STEPS if iteration else _FIRST_STEPS)
+        c = (refit_in_span(d @ u.mT, u @ work.block.gram @ u.mT) @ u).div_(work.sd)
+        coef, intercept = discriminants(basis, c, weights, near, _prior(weights, self.source.total))
+        rule = Rule(spread(coef, work.entries, self.source.p), intercept)
+        return replace(state, rule=rule, memory=replace(work, u=u, means=near))
+
+    def change(self, before: State, after: Mixture) -> Tensor:
+        work = before.memory
+        near = gather(after.means, work.entries)
+        return _movement(work.means, near, work.sd, after.weights, self.source.total)
+
+    def _renewed(self, state: State, problem: Standardised) -> _Working:
+        work, thresholds = state.memory, state.penalty[:, None, None].expand_as(problem.sd)
+        u, pull = torch.zeros_like(problem.d), problem.d
+        if work is not None:
+            u = spread(work.u, work.entries, self.source.p)
+            pull, thresholds = problem.pull(u), thresholds * _discounts(u, self.source.dims)
+        entries = working_set(u, pull, thresholds, self.width)
+        rho = torch.full_like(problem.sd[..., :1], 0.5)
+        block = Block.of(submatrix(problem.correlations, entries[:, 0]), rho)
+        sd, thresholds, u = (gather(x, entries) for x in (problem.sd, thresholds, u))
+        return _Working(entries, sd, thresholds, block, u, u)
+
+
+def _discounts(u: Tensor, dims: Dims) -> Tensor:
+    """(R, 1, p) factors of mean one that make entries cheaper in slices that the rule uses."""
+    if sum(size > 1 for size in dims) < 2:
+        return u.new_ones(())
+    norms = group_norms(u)
+    shares = norms / norms.sum(2, keepdim=True).clamp_min(1e-20)
+    grid, product = shares.view(-1, *dims), None
+    for mode, (size, mean) in enumerate(zip(dims, slice_means(shares, dims), strict=True)):
+        whole = (mean * shares.shape[2]).view(
+            -1, *(size if m == mode else 1 for m in range(len(dims)))
+        )
+        factor = (whole + 1).sub(grid, alpha=size)  # The entry's own share does not count.
+        product = factor if product is None else product.mul_(factor)
+    assert product is not None
+    factors = product.pow_(-_SLICE_DISCOUNT).view_as(shares)
+    return factors / factors.mean(2, keepdim=True)

@@ -1,0 +1,116 @@
+"""The standard EM algorithm for a tensor normal mixture, with flip-flop covariance updates."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._data.source import Chunk, Source
+from .._kronecker import Dims, Factors, apply, identity_like, scatter, scatters
+from .._records import Mixture, Rule
+from .._steps.covariance import floors, mean_variance, shrink, whiteners
+from .._steps.density import Density, responsibilities
+from .._steps.lasso import Read
+from .likelihood import LikelihoodSearch
+from .loop import Run, State, run
+from .moments import (
+    Posterior,
+    cluster_means,
+    cluster_sums,
+    normalised,
+    residual_scatter,
+    separate_scatter,
+    stabilised,
+    total_scatter,
+)
+from .settings import Settings
+
+_MAX_ITER, _TOL = 200, 1e-4
+# Each sweep raises the likelihood, and starts where the last M-step ended.
+_FIRST_SWEEPS, _SWEEPS = 8, 2
+
+
+def free_parameters(k: int, dims: Dims, shared: bool) -> int:
+    covariance = sum(size * (size + 1) // 2 for size in dims) - (len(dims) - 1)
+    return k - 1 + k * math.prod(dims) + covariance * (1 if shared else k)
+
+
+@dataclass(frozen=True, eq=False)
+class StandardSteps:
+    source: Source
+    shared: bool
+    shrinkage: float
+    least: Factors
+
+    def start(self, posterior: Posterior) -> Mixture:
+        weights, means = cluster_means(self.source, posterior)
+        lead = weights.shape[:1] if self.shared else weights.shape
+        eyes = tuple(identity_like(floor).expand(*lead, -1, -1) for floor in self.least)
+        return self._flip_flop(posterior, Mixture(weights, means, eyes), _FIRST_SWEEPS)
+
+    def expect(self, state: State, iteration: int, read: Read) -> State:
+        density = Density.of(state.mixture)
+        before = torch.full_like(state.penalty, -torch.inf) if not iteration else state.memory[1]
+        return replace(state, rule=density.rule, memory=(density, before))
+
+    def maximize(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        density, before = state.memory
+
+        def sums(chunk: Chunk) -> tuple[Tensor, ...]:
+            joint = chunk.anchor(density.log_joint(chunk.x))
+            likelihood = chunk.weigh(joint.logsumexp(1)).sum(1)
+            return (likelihood, *cluster_sums(chunk, responsibilities(joint)))
+
+        likelihood, sizes, totals = self.source.sum(sums, density.width)
+        likelihood = likelihood / self.source.total
+        moved = Mixture(*normalised(sizes, totals, self.source.total), state.mixture.factors)
+        mixture = self._flip_flop(Posterior.by(density), moved, _SWEEPS)
+        rounding = likelihood.abs() * 2 * torch.finfo(likelihood.dtype).eps
+        gain = (likelihood - before - rounding).relu()
+        return replace(state, mixture=mixture, memory=(density, likelihood)), gain
+
+    def _flip_flop(self, posterior: Posterior, mixture: Mixture, sweeps: int) -> Mixture:
+        """Maximise over one factor at a time, with the others whitened."""
+        dims, lead = mixture.dims, mixture.factors[0].shape[:-2]
+        factors = [factor.flatten(0, -3) for factor in mixture.factors]
+        for mode in list(range(len(dims))) * (sweeps if dims[1:] else 1):
+            factors = [factor / mean_variance(factor) for factor in factors]
+            factors[mode] = identity_like(factors[mode]).expand_as(factors[mode])
+            others = whiteners(tuple(factors)) if dims[1:] else ()
+
+            def squares(rows: Tensor, mode: int = mode, others: Factors = others) -> Factors:
+                return (scatter(apply(rows, others) if others else rows, dims, mode),)
+
+            if self.shared:
+                found = residual_scatter(self.source, posterior, mixture.means, squares)
+            else:
+                found = separate_scatter(
+                    self.source, posterior, mixture.weights, mixture.means, squares
+                )
+            factors[mode] = shrink(stabilised(found, (self.least[mode],))[0], self.shrinkage)
+        if dims[1:]:  # The scale is in the last factor; it belongs in the first.
+            scale = mean_variance(factors[-1])
+            factors[0], factors[-1] = factors[0] * scale, factors[-1] / scale
+        return replace(mixture, factors=tuple(factor.unflatten(0, lead) for factor in factors))
+
+
+@dataclass(frozen=True)
+class Standard(LikelihoodSearch):
+    shared: bool
+
+    def run(
+        self, source: Source, start: Posterior | Mixture, settings: Settings
+    ) -> tuple[Run, list[float]]:
+        least = floors(total_scatter(source, lambda rows: scatters(rows, source.dims)))
+        steps = StandardSteps(source, self.shared, settings.shrinkage or 0.0, least)
+        mixture = start if isinstance(start, Mixture) else steps.start(start)
+        state = State(mixture, torch.zeros_like(mixture.weights[:, 0]))
+        return run(steps, state, settings.limited(_MAX_ITER, _TOL)), [0.0] * len(state.penalty)
+
+    def parameters(self, state: State) -> Tensor:
+        count = free_parameters(state.mixture.weights.shape[1], state.mixture.dims, self.shared)
+        return torch.full(state.penalty.shape, count, device="cpu")
+
+    def rule(self, mixture: Mixture, penalty: float) -> Rule | None:
+        return Density.of(mixture).rule

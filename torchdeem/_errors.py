@@ -1,5 +1,8 @@
 """The package's own warning and error classes."""
 
+import functools
+import sys
+
 
 class FitWarning(UserWarning):
     """A fit gave a finite model, but not the one that was asked for."""
@@ -7,3 +10,18 @@ class FitWarning(UserWarning):
 
 class NotFittedError(ValueError, AttributeError):
     """A fitted model was needed before `fit` had run."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return NotFittedError, self.args
+
+
+def not_fitted(name: str) -> NotFittedError:
+    """The error for the estimator `name`. Where scikit-learn is in use, it is also that one's."""
+    theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
+    kind = NotFittedError if theirs is None else _joined(theirs)
+    return kind(f"This {name} is not fitted yet. Call fit(X), or load a fitted state, first.")
+
+
+@functools.cache
+def _joined(theirs: type) -> type[NotFittedError]:
+    return type("NotFittedError", (NotFittedError, theirs), {})

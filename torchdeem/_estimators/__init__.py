@@ -1,0 +1,1 @@
+"""The estimators as `torch.nn.Module`s: their arguments, buffers and predictions."""

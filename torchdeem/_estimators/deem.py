@@ -1,0 +1,94 @@
+"""The DEEM estimator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .._fitting.auto import Auto
+from .._fitting.paper import Paper
+from .._fitting.settings import Method, Settings
+from . import arguments
+from .base import MixtureEstimator
+
+
+class DEEM(MixtureEstimator):
+    """Cluster tensors by a linear rule that uses as few of their entries as it can.
+
+    The model is a tensor normal mixture, fitted by the doubly-enhanced EM algorithm of Mai, Zhang,
+    Pan and Deng. `DEEM(k).fit(X)` needs no other argument.
+
+    Args:
+        n_clusters: K, or a range or list to choose it from.
+        method: `"auto"` checks the model and adapts to the data; `"paper"` is Algorithm 1.
+        penalty: λ of the group lasso: `"auto"`, a number, a list to choose from, or a function of
+            the iteration (from 0).
+        shrinkage: `"auto"`, or how far (0 to 1) to pull each mode's covariance toward a multiple
+            of the identity.
+        init: `"auto"`, `"kmeans"`, or (n,) starting labels.
+        n_init: the number of k-means starts.
+        max_iter: the most iterations; `None` takes the method's default.
+        tol: the change at which to stop; `None` takes the method's default, and 0 never stops.
+        warm_start: whether a refit starts from the last fit and keeps its cluster numbers.
+        missing: `"error"` or `"impute"`, for NaN entries.
+        random_state: a seed, or `None` to draw one from torch's global generator.
+        device: where to fit; by default where the data is.
+        dtype: `torch.float32` or `torch.float64`; by default as the data, and at least float32.
+        batch_size: rows in a chunk; by default as many as keep memory bounded.
+        verbose: whether to show progress; `"auto"` does so on a terminal, for a slow fit.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | Sequence[int] = 2,
+        *,
+        method: str = "auto",
+        penalty: str | float | Sequence[float] | Callable[[int], float] = "auto",
+        shrinkage: str | float = "auto",
+        init: Any = "auto",
+        n_init: int = 1,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        missing: str = "error",
+        random_state: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        batch_size: int | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        super().__init__()
+        self.n_clusters = n_clusters
+        self.method = method
+        self.penalty = penalty
+        self.shrinkage = shrinkage
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.missing = missing
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.batch_size = batch_size
+        self.verbose = verbose
+
+    def _method(self) -> Method:
+        name = arguments.choice("method", self.method, ("auto", "paper"))
+        return Auto() if name == "auto" else Paper()
+
+    def _settings(self) -> Settings:
+        settings = super()._settings()
+        if arguments.is_default(self.penalty):
+            return settings
+        if callable(self.penalty):
+            return replace(settings, schedule=arguments.checked_schedule(self.penalty))
+        return replace(
+            settings, penalties=arguments.several(arguments.number, "penalty", self.penalty)
+        )
+
+    def _parameter_count(self) -> int:
+        """As in the paper: the nonzero coefficients, with the first cluster as the reference."""
+        return int((self.coef_[1:] - self.coef_[0]).count_nonzero())

@@ -1,0 +1,66 @@
+"""The tensor normal mixture by standard EM."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .._fitting.settings import Method
+from .._fitting.standard import Standard, free_parameters
+from . import arguments
+from .base import MixtureEstimator
+
+
+class TensorGMM(MixtureEstimator):
+    """A tensor normal mixture by maximum likelihood, with no selection of entries.
+
+    With `covariance="separate"` each cluster has its own factors, of shape (K, pm, pm), and there
+    is no `coef_`, `support_` or `transform`. `tol` is a gain in the mean log-likelihood. The other
+    arguments are those of `DEEM`.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | Sequence[int] = 2,
+        covariance: str = "shared",
+        *,
+        shrinkage: str | float = "auto",
+        init: Any = "auto",
+        n_init: int = 1,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        missing: str = "error",
+        random_state: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        batch_size: int | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        super().__init__()
+        self.n_clusters = n_clusters
+        self.covariance = covariance
+        self.shrinkage = shrinkage
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.missing = missing
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.batch_size = batch_size
+        self.verbose = verbose
+
+    def _method(self) -> Method:
+        kind = arguments.choice("covariance", self.covariance, ("shared", "separate"))
+        return Standard(shared=kind == "shared")
+
+    def _has_rule(self) -> bool:
+        return (
+            super()._has_rule() if self.__sklearn_is_fitted__() else self.covariance != "separate"
+        )
+
+    def _parameter_count(self) -> int:
+        return free_parameters(self.n_clusters_, tuple(self.center_.shape), self._has_rule())

@@ -1,0 +1,65 @@
+"""Read a model file, without running any code from it."""
+
+import json
+import os
+import zipfile
+from typing import Any, BinaryIO
+
+import torch
+
+from . import state
+from .deem import DEEM
+from .gmm import TensorGMM
+from .saving import FORMAT, decoded
+
+
+def load(path: str | os.PathLike[str]) -> DEEM | TensorGMM:
+    """The model that `save` wrote to `path`, on the CPU; move it with `.to(device)`."""
+    with open(path, "rb") as file:
+        try:
+            return _build(_read(file))
+        except ValueError as error:
+            raise ValueError(
+                f"Cannot load {os.fspath(path)} as a torchdeem model: {error}."
+            ) from error
+
+
+def _read(file: BinaryIO) -> Any:
+    try:
+        with zipfile.ZipFile(file) as archive:  # torch does not compare the checksums itself.
+            intact = archive.testzip() is None
+    except Exception:
+        intact = False
+    if not intact:
+        raise ValueError(
+            "it is truncated, damaged or another kind of file. Copy it again, or write it anew "
+            "with model.save(path)"
+        )
+    file.seek(0)
+    try:
+        return torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(
+            "it holds more than plain tensors, and pickled objects are never loaded. Write it with "
+            "model.save(path)"
+        ) from error
+
+
+def _build(content: Any) -> DEEM | TensorGMM:
+    if (
+        not isinstance(content, dict)
+        or not isinstance(content.get("format"), str)
+        or content["format"] != FORMAT
+    ):
+        raise ValueError(
+            "it was not written by model.save(path). For a state dict, use load_state_dict"
+        )
+    state.check_version(content.get("version"))
+    try:
+        kinds: dict[str, Any] = {"DEEM": DEEM, "TensorGMM": TensorGMM}
+        model = kinds[content["estimator"]](**json.loads(content["arguments"], object_hook=decoded))
+        state.decode(content["state"])
+        model.load_state_dict(content["state"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"its content is damaged ({error}). Save the model again") from error
+    return model

@@ -1,0 +1,40 @@
+"""The functions of centred rows that predictions are made of."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .._records import Model
+from .._steps.density import Density
+
+Prepared = tuple[Callable[[Tensor], Tensor], int]
+
+
+def logits(model: Model) -> Prepared:
+    """(b, K)"""
+    rule = model.rule
+    if rule is None:
+        density = Density.of(model.mixture)
+        return lambda x: density.logits(x)[0].T, density.width
+    return lambda x: rule.intercept[0].addmm(x, rule.coef[0].T), rule.intercept.shape[1]
+
+
+def log_density(model: Model) -> Prepared:
+    """(b,)"""
+    density = Density.of(model.mixture)
+    return lambda x: density.log_joint(x)[0].logsumexp(0), density.width
+
+
+def coordinates(model: Model, axes: Tensor) -> Prepared:
+    """(b, K - 1)"""
+    assert model.rule is not None
+    directions = axes.to(model.center.dtype) @ model.rule.coef[0]
+    return lambda x: x @ directions.T, axes.shape[1]
+
+
+def labels(values: Tensor) -> Tensor:
+    return values.max(1).indices
+
+
+def unchanged(values: Tensor) -> Tensor:
+    return values

@@ -1,0 +1,103 @@
+"""Evaluate a fitted model on any input, chunk by chunk."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._data.readers import Reader, chunk_rows, open_reader
+from .._data.survey import survey
+from .._data.transfer import on_device
+from .._kronecker import Dims
+from .._records import Model
+from .._steps.impute import Imputer
+from .arguments import choice, optional, whole
+from .module import FittedModule
+
+# From a model: a function of centred rows (b, p) to (b, ...), and the numbers it takes a row.
+Prepare = Callable[[Model], tuple[Callable[[Tensor], Tensor], int]]
+Finish = Callable[[Tensor], Tensor]
+
+
+def check_dims(found: Dims, fitted: Dims, name: str) -> None:
+    if found == fitted:
+        return
+    if len(found) == len(fitted) == 1:
+        raise ValueError(
+            f"X has {found[0]} features, but {name} is expecting {fitted[0]} features as input. "
+            f"Pass samples of the shape that it was fitted to, {fitted}."
+        )
+    raise ValueError(
+        f"X holds samples of shape {found}, but {name} was fitted to shape {fitted}. Dimension 0 "
+        "is the batch dimension; to pass a single sample, use X[None]."
+    )
+
+
+def evaluate(
+    module: FittedModule, X: Any, prepare: Prepare, finish: Finish, patient: bool = True
+) -> Any:
+    """`finish` of the prepared function on `X`, of the kind and on the device of `X`.
+
+    A tensor keeps its graph. Unless `patient`, values on an accelerator are not checked, since
+    that would make the host wait for it.
+    """
+    module._require_fit()
+    dims, name = tuple(module.center_.shape), type(module).__name__
+    impute = choice("missing", module.missing, ("error", "impute")) == "impute"
+    if torch.compiler.is_compiling():  # No chunks, and no branch on values.
+        check_dims(tuple(X.shape[1:]), dims, name)
+        dtype = torch.promote_types(X.dtype, torch.float32)
+        model = module._model(dtype)
+        with torch.autocast(X.device.type, enabled=False):
+            x = X.flatten(1).to(model.center.dtype)
+            x = Imputer(model)(x) if impute else x
+            return finish(prepare(model)[0](x - model.center)).to(dtype)
+
+    reader = open_reader(X)
+    check_dims(reader.dims or dims, dims, name)
+    batch_size = optional(whole, "batch_size", module.batch_size)
+    check = patient or reader.device == torch.device("cpu")
+    model = module._model(reader.dtype)
+    graph = X if isinstance(X, Tensor) and X.requires_grad else None
+    result = run_model(model, reader, prepare, finish, impute, batch_size, check, graph)
+    return result.detach().numpy() if reader.gives_numpy else result
+
+
+def run_model(
+    model: Model,
+    reader: Reader,
+    prepare: Prepare,
+    finish: Finish,
+    impute: bool,
+    batch_size: int | None,
+    check: bool = True,
+    graph: Tensor | None = None,
+) -> Tensor:
+    """Read the rows from `reader`, or from `graph` to keep their gradients."""
+    center = model.center
+    with torch.autocast(center.device.type, enabled=False):
+        function, width = prepare(model)
+        imputer = Imputer(model) if impute else None
+        rows = batch_size or chunk_rows(model.mixture.dims, center.device, width)
+        batches: Iterable[Tensor] = reader.batches(rows, center.dtype)
+        if graph is not None:
+            batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
+        parts, probe = [], center.new_zeros(())
+        for x in on_device(batches, center.device):
+            if imputer is not None and x.isnan().any():
+                x = imputer(x)
+            values = function(x - center)
+            if check:  # NaN and inf reach the outputs, which are cheaper to check than the inputs.
+                probe += (values.detach() * 0).sum()
+            parts.append(finish(values))
+        if not parts:
+            parts.append(finish(function(center[None]))[:0])
+    if check and probe.isnan():
+        survey(reader, center.dtype, impute)
+        raise ValueError(
+            f"X lies so far from the fitted data that its scores overflow {center.dtype}. Check "
+            "its units, or pass it as float64."
+        )
+    result = (parts[0] if len(parts) == 1 else torch.cat(parts)).to(reader.device)
+    return result.to(reader.dtype) if result.is_floating_point() else result

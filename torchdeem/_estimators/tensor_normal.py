@@ -1,0 +1,130 @@
+"""The tensor normal distribution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Categorical,
+    Distribution,
+    MixtureSameFamily,
+    constraints,
+    register_kl,
+)
+
+from .._kronecker import diagonal, invert_root, log_determinant, outer
+
+
+class TensorNormal(Distribution):
+    """A normal distribution of tensors whose covariance is a Kronecker product.
+
+    Args:
+        loc: the mean, of shape (..., p1, ..., pM).
+        covariances: M positive definite matrices, of shapes (..., pm, pm).
+
+    The leading dimensions broadcast to the batch shape.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real}  # type: ignore[misc]
+    has_rsample = True
+
+    def __init__(
+        self, loc: Tensor, covariances: Sequence[Tensor], validate_args: bool | None = None
+    ) -> None:
+        order = len(covariances)
+        event = loc.shape[loc.ndim - order :]
+        shapes = [tuple(factor.shape[-2:]) for factor in covariances]
+        if not 1 <= order <= loc.ndim or shapes != [(size, size) for size in event]:
+            raise ValueError(
+                f"loc has shape {tuple(loc.shape)} and the covariances end in {shapes}. Pass a "
+                "sequence with one square matrix for each of the last dimensions of loc."
+            )
+        batches = [loc.shape[:-order], *(factor.shape[:-2] for factor in covariances)]
+        batch = torch.broadcast_shapes(*batches)
+        self.loc, self.covariances = loc.expand(*batch, *event), tuple(covariances)
+        found = [torch.linalg.cholesky_ex(factor) for factor in covariances]
+        self._roots = tuple(each.L for each in found)  # Not expanded: a shared factor stays one.
+        super().__init__(batch, event, validate_args)
+        for mode, (factor, each) in enumerate(zip(covariances, found, strict=True)):
+            if self._validate_args and not _valid(factor, each.info):
+                raise ValueError(f"covariances[{mode}] must be symmetric and positive definite.")
+
+    @constraints.dependent_property(is_discrete=False)  # type: ignore[misc]
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def mode(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        product = outer([diagonal(factor) for factor in self.covariances])
+        return product.unflatten(-1, self.event_shape).expand_as(self.loc)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "TensorNormal":
+        new = self._get_checked_instance(TensorNormal, _instance)
+        new.loc = self.loc.expand(*batch_shape, *self.event_shape)
+        new.covariances, new._roots = self.covariances, self._roots
+        Distribution.__init__(new, torch.Size(batch_shape), self.event_shape, validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        noise = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
+        return self.loc + _along_modes(noise, self._roots)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        return -(self._distance(value) + self._volume()) / 2
+
+    def entropy(self) -> Tensor:
+        return ((self._volume() + self.event_shape.numel()) / 2).expand(self.batch_shape)
+
+    def _distance(self, value: Tensor) -> Tensor:
+        """The squared Mahalanobis distance from the mean."""
+        white = _along_modes(value - self.loc, [invert_root(root) for root in self._roots])
+        return white.square().flatten(-len(self.event_shape)).sum(-1)
+
+    def _volume(self) -> Tensor:
+        return log_determinant(self._roots) + self.event_shape.numel() * math.log(2 * math.pi)
+
+
+@register_kl(TensorNormal, TensorNormal)
+def _divergence(p: TensorNormal, q: TensorNormal) -> Tensor:
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"The event shapes {p.event_shape} and {q.event_shape} must be equal.")
+    pairs = zip(p._roots, q._roots, strict=True)
+    trace = math.prod((invert_root(b) @ a).square().sum((-2, -1)) for a, b in pairs)
+    return (q._volume() - p._volume() + trace + q._distance(p.loc) - p.event_shape.numel()) / 2
+
+
+def mixture_distribution(
+    weights: Tensor, means: Tensor, covariances: Sequence[Tensor]
+) -> MixtureSameFamily:
+    return MixtureSameFamily(Categorical(weights), TensorNormal(means, covariances))
+
+
+def _valid(factor: Tensor, info: Tensor) -> bool:
+    sd = diagonal(factor).sqrt()
+    lopsided = (factor - factor.mT).abs() > 1e-3 * sd[..., None] * sd[..., None, :]
+    return not bool(info.any() | lopsided.any() | ~factor.isfinite().all())
+
+
+def _along_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply the trailing modes of `x` by matrices whose batch shapes broadcast with its own."""
+    order = len(matrices)
+    for matrix in matrices:  # Contract the first mode, which moves it to the end.
+        rest = x.shape[x.ndim - order + 1 :]
+        rows = x.reshape(*x.shape[: x.ndim - order + 1], math.prod(rest))
+        product = torch.einsum("...ir,...ji->...rj", rows, matrix)
+        x = product.reshape(*product.shape[:-2], *rest, matrix.shape[-1])
+    return x

@@ -1,0 +1,82 @@
+"""A fitted mixture as parameters for gradient descent."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import MixtureSameFamily
+
+from .._kronecker import apply, diagonal
+from .._records import Mixture, Model, Rule
+from .._steps.covariance import root
+from .._steps.density import Density
+from .prediction import check_dims
+from .state import ordinary
+from .tensor_normal import mixture_distribution
+
+
+class TrainableMixture(nn.Module):
+    """Made by `to_trainable()`. Any values of its parameters give a valid mixture.
+
+    The parameters are moves from the fitted mixture in its own whitened coordinates, so one
+    learning rate suits data in any units. The rule is the fitted rule plus whatever those moves
+    change in the mixture's exact posterior.
+    """
+
+    _center: Tensor
+    _weights: Tensor
+    _means: Tensor
+    _coef: Tensor
+    _intercept: Tensor
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        mixture, self._dims = model.mixture, model.mixture.dims
+        fixed = {"_center": model.center, "_weights": mixture.weights, "_means": mixture.means}
+        with torch.inference_mode(False), torch.autocast(model.center.device.type, enabled=False):
+            fixed |= {f"_root_{m}": root(factor) for m, factor in enumerate(mixture.factors)}
+            for name, tensor in fixed.items():
+                self.register_buffer(name, ordinary(tensor))
+            self.weight_moves = nn.Parameter(torch.zeros_like(mixture.weights[0]))
+            self.mean_moves = nn.Parameter(torch.zeros_like(mixture.means[0]))
+            self.covariance_moves = nn.ParameterList(
+                torch.zeros_like(f[0]) for f in mixture.factors
+            )
+            exact = self._density().rule
+            if model.rule is not None and exact is not None:
+                self.register_buffer("_coef", ordinary(model.rule.coef - exact.coef))
+                self.register_buffer("_intercept", ordinary(model.rule.intercept - exact.intercept))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """(n, K) log responsibilities."""
+        with torch.autocast(X.device.type, enabled=False):
+            x, density = self._centred(X), self._density()
+            if (exact := density.rule) is None:
+                return density.logits(x)[0].T.log_softmax(1)
+            rule = Rule(exact.coef + self._coef, exact.intercept + self._intercept)
+            return rule.logits(x)[0].T.log_softmax(1)
+
+    def score_samples(self, X: Tensor) -> Tensor:
+        """(n,) log densities."""
+        with torch.autocast(X.device.type, enabled=False):
+            return self._density().log_joint(self._centred(X))[0].logsumexp(0)
+
+    def distribution(self) -> MixtureSameFamily:
+        """The current density, differentiable in the parameters."""
+        mixture = self._density().mixture
+        means = (mixture.means[0] + self._center).unflatten(1, self._dims)
+        return mixture_distribution(mixture.weights[0], means, [f[0] for f in mixture.factors])
+
+    def _centred(self, X: Tensor) -> Tensor:
+        check_dims(tuple(X.shape[1:]), self._dims, "the mixture")
+        return X.flatten(1).to(self._center.dtype) - self._center
+
+    def _density(self) -> Density:
+        fitted = [getattr(self, f"_root_{m}") for m in range(len(self._dims))]
+        roots = [
+            start @ (move.tril(-1) / move.shape[-1] ** 0.5 + torch.diag_embed(diagonal(move).exp()))
+            for start, move in zip(fitted, self.covariance_moves, strict=True)
+        ]
+        moves = apply(self.mean_moves[:, None], [start[0] for start in fitted])[:, 0]
+        weights = (self._weights.log() + self.weight_moves).softmax(1)
+        return Density.of(
+            Mixture(weights, self._means + moves, tuple(r @ r.mT for r in roots)), roots
+        )

@@ -56,7 +56,7 @@ def _read_folder(path: Path, nibabel: Any) -> Samples:
             f"The affine of {some(displaced)} differs from that of {first}. Volumes are compared "
             "voxel by voxel, so register them to one space first."
         )
-    return Samples(x, list(files), notes, grid)
+    return Samples(x, list(files), notes, nifti=grid)
 
 
 def _volume(name: str, file: Path, grid: Any, nibabel: Any) -> tuple[Any, np.ndarray]:

@@ -22,6 +22,7 @@ class ReadOptions:
     drop: tuple[str, ...] | None = None
     allow_missing: bool = False
     model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
+    model_columns: tuple[str, ...] | None = None  # The columns that it was fitted to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Samples:
     x: np.ndarray  # (n, p1, ..., pM); may be a memory map
     ids: Sequence[str] | None = None
     notes: Sequence[str] = ()  # Whatever the reader skipped or assumed.
+    columns: Sequence[str] | None = None  # A table's feature names, if they are distinct.
     nifti: Any = None  # The image whose voxel grid the samples lie on.
 
     def id_of(self, index: int) -> str:

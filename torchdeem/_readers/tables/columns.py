@@ -121,6 +121,17 @@ def _counts_rows(values: np.ndarray, name: str | None, *, leads: bool, needed: b
     return bool(joined or (gaps == 1).all())
 
 
+def positions_by_name(columns: Columns, wanted: Sequence[str] | None) -> list[int]:
+    """Return where each of `wanted` is among the numeric columns; nothing unless all are there."""
+    if not columns.names or not wanted:
+        return []
+    positions = {columns.names[column]: i for i, column in enumerate(columns.numeric)}
+    distinct = len(positions) == len(columns.numeric)
+    return (
+        [positions[name] for name in wanted] if distinct and positions.keys() >= {*wanted} else []
+    )
+
+
 def column_notes(columns: Columns, features: list[int], counters: list[int]) -> list[str]:
     """Report the columns that were left out, and features that look like known labels."""
     notes = [

@@ -3,6 +3,8 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import dropwhile, islice
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import numpy as np
 from ..records import ReadOptions, Samples
 from ..wording import counted, quoted, some
 from .body import Body, read_body
-from .columns import Columns, assign_columns, column_notes, find_counters
+from .columns import Columns, assign_columns, column_notes, find_counters, positions_by_name
 from .encoding import FALLBACK, check_guessed_ids, find_encoding
 from .header import find_heading
 from .numbers import find_decimal
@@ -43,11 +45,12 @@ def read_table(path: Path, options: ReadOptions) -> Samples:
 
     rows = dropwhile(lambda row: row.line < preview[0].line, read_rows(path, encoding, separator))
     body = read_body(rows, heading.header, columns, decimal)
-    x, ids, notes = _separate_ids(body, columns, options)
-    if ids is not None:
-        notes += _id_notes(ids)
-        notes += [] if known_encoding else check_guessed_ids(ids, body.lines)
-    return Samples(x, ids, [*heading.notes, *body.notes, *notes])
+    samples = _select(body, columns, options)
+    notes = [*heading.notes, *body.notes, *samples.notes]
+    if samples.ids is not None:
+        notes += _id_notes(samples.ids)
+        notes += [] if known_encoding else check_guessed_ids(samples.ids, body.lines)
+    return replace(samples, notes=notes)
 
 
 def _check_not_one_column(rows: list[Row]) -> None:
@@ -59,13 +62,13 @@ def _check_not_one_column(rows: list[Row]) -> None:
         )
 
 
-def _separate_ids(
-    body: Body, columns: Columns, options: ReadOptions
-) -> tuple[np.ndarray, list[str] | None, list[str]]:
+def _select(body: Body, columns: Columns, options: ReadOptions) -> Samples:
     """Take out the row numbers and spacer columns, which only whole columns reveal."""
     shape = options.shape or options.model_shape
     size = math.prod(shape) if shape else None
+    fitted = positions_by_name(columns, options.model_columns)
     counters = [] if options.id_column == "none" else find_counters(columns, body.x, size)
+    counters = [position for position in counters if position not in fitted]
     empty = np.isnan(body.x).all(0)
     keep = [
         position
@@ -75,12 +78,19 @@ def _separate_ids(
     ]
     if not keep:
         raise ValueError("its only numbers count the rows, so there is nothing to cluster.")
-    x = body.x if len(keep) == body.x.shape[1] else body.x[:, keep]
+    notes = []
+    if fitted and fitted != keep:
+        notes.append(f"Took the model's {counted(len(fitted), 'column')} by name.")
+        keep = fitted
+    x = body.x if keep == [*range(body.x.shape[1])] else body.x[:, keep]
     features = [columns.numeric[position] for position in keep]
     _check_values(x, body.lines, features, columns, options.allow_missing)
 
+    names = [columns.names[column] for column in features] if columns.names else []
+    if names and options.model_columns and not fitted:
+        notes.append("The columns are not named like the model's, so they were taken in order.")
+
     ids = None if columns.ids is None else body.labels
-    notes = []
     if ids is None and counters:
         position = counters.pop(0)
         ids = body.labels if position == 0 else [f"{value:.0f}" for value in body.x[:, position]]
@@ -89,7 +99,8 @@ def _separate_ids(
                 f"Used {columns.label(columns.numeric[position])} as ids, not as a feature."
             )
     left_out = [columns.numeric[position] for position in counters]
-    return x, ids, notes + column_notes(columns, features, left_out)
+    notes += column_notes(columns, features, left_out)
+    return Samples(x, ids, notes, names if len(set(names)) == len(features) else None)
 
 
 def _check_values(
@@ -112,6 +123,6 @@ def _check_values(
     )
 
 
-def _id_notes(ids: list[str]) -> list[str]:
+def _id_notes(ids: Sequence[str]) -> list[str]:
     repeated = [quoted(id_) for id_, count in Counter(ids).items() if count > 1]
     return [f"Some ids occur more than once: {some(repeated)}."] if repeated else []

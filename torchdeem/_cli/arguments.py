@@ -1,0 +1,150 @@
+"""The commands' flags and help."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from .._readers import ReadOptions
+from .._version import __version__
+from . import values
+
+_DATA = (
+    "a .npy, .npz, .pt, .safetensors, .mat, .h5, .nii, .nii.gz, .csv or .tsv file, "
+    "or a folder of pictures or of NIfTI volumes"
+)
+_EXAMPLES = {
+    "demo": ["demo", "demo --device cpu --out map.png"],
+    "fit": [
+        "fit scans.npy -k 3 --out results",
+        "fit table.csv -k 2..8 --shape 4,20 --out results",
+        "fit photos -k 5 --resize 64,64 --out results",
+        "fit trials.mat -k 2 --key eeg --sample-axis -1 --out results",
+    ],
+    "predict": ["predict results/model.pt new.npy --out labels.csv"],
+}
+_EXIT_CODES = "exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchdeem: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchdeem",
+        description="Cluster vectors, matrices and higher-order tensors.",
+        epilog=_epilog([examples[0] for examples in _EXAMPLES.values()]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"torchdeem {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=_epilog(_EXAMPLES[name]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        add = subparser.add_argument
+        add("--device", help="cpu, cuda, cuda:1, ... (default: cuda where there is one)")
+        add("--debug", action="store_true", help="show the traceback of an error")
+        return subparser
+
+    _add_demo(command("demo", "cluster a real hyperspectral scene and save its map"))
+    _add_fit(command("fit", "cluster a file or folder; write labels, a model and a report"))
+    _add_predict(command("predict", "assign new samples to the clusters of a fitted model"))
+    return parser
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    """Collect the flags that `fit` and `predict` pass to the readers."""
+    return ReadOptions(
+        key=args.key,
+        sample_axis=args.sample_axis,
+        shape=args.shape,
+        resize=args.resize,
+        encoding=args.encoding,
+        decimal={"point": ".", "comma": ","}.get(args.decimal),
+        header=args.header,
+        id_column=args.id_column,
+        drop=args.drop and tuple(name.strip() for names in args.drop for name in names.split(",")),
+        allow_missing=args.missing == "impute",
+    )
+
+
+def _epilog(examples: list[str]) -> str:
+    return (
+        "examples:\n" + "".join(f"  torchdeem {line}\n" for line in examples) + "\n" + _EXIT_CODES
+    )
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, default="demo.png", metavar="FILE", help="the map (default: demo.png)")
+    add("--seed", type=values.seed, default=0, help="seed of the random starts (default: 0)")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA", help=_DATA)
+    add(
+        "-k",
+        "--clusters",
+        type=values.cluster_counts,
+        required=True,
+        metavar="K",
+        help="the number of clusters, or a range such as 2..8 to choose from",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder for labels.csv, model.pt and report.html",
+    )
+    add("--seed", type=values.seed, default=0, help="seed of the random starts (default: 0)")
+    add(
+        "--method",
+        choices=("auto", "paper"),
+        default="auto",
+        help="paper runs the published algorithm to the letter (default: auto)",
+    )
+    add(
+        "--penalty",
+        type=values.penalty,
+        default="auto",
+        help="the sparsity penalty, or a list such as 0.1,0.2 to choose from (default: auto)",
+    )
+    _add_input(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model.pt written by fit, or its folder")
+    add("data", type=Path, metavar="DATA", help=_DATA)
+    add("--out", type=Path, metavar="FILE", help="the CSV file to write (default: standard output)")
+    _add_input(parser)
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the data").add_argument
+    add("--shape", type=values.shape, metavar="P1,P2", help="fold each sample, last mode fastest")
+    add("--key", metavar="NAME", help="the array to read, in a file that holds several")
+    add(
+        "--sample-axis",
+        type=int,
+        metavar="AXIS",
+        help="the axis that counts samples; -1 is the last (default: 0, or 3 for NIfTI)",
+    )
+    add("--resize", type=values.picture_size, metavar="H,W", help="scale pictures to this size")
+    add("--missing", choices=("error", "impute"), help="stop at missing values, or fill them in")
+
+    add = parser.add_argument_group("tables (detected unless given)").add_argument
+    add("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
+    add("--id-column", metavar="COLUMN", help="the ids' column: a name, a number from 1, or none")
+    add("--drop", action="append", metavar="COLUMNS", help="columns to leave out, such as age,7")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--encoding", type=values.encoding, help="the text encoding, such as cp1251")

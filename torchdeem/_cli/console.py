@@ -1,0 +1,45 @@
+"""What the commands say on standard error."""
+
+import re
+import sys
+
+import torch
+
+_FLAGS = {  # The estimators name their arguments; people here know them as flags.
+    r"""\bmissing=["']impute["']""": "--missing impute",
+    r"""\bmethod=["'](\w+)["']""": r"--method \1",
+    r"\bn_clusters\b(?!_)=?": "-k ",
+}
+
+
+def say(text: str) -> None:
+    """Print one line. Control characters, which a file's name may hold, are shown as escapes."""
+    line = " ".join(text.split())
+    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr)
+
+
+def warn(text: str) -> None:
+    say(f"torchdeem: warning: {text}")
+
+
+def show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    """Stand in for `warnings.showwarning`, without the source line."""
+    warn(in_flags(str(message)))
+
+
+def in_flags(text: str) -> str:
+    """Respell the estimators' arguments as command-line flags."""
+    for argument, flag in _FLAGS.items():
+        text = re.sub(argument, flag, text)
+    return re.sub(r"-k (?=[ .,:;)])", "-k", text)
+
+
+def describe(error: Exception) -> str:
+    """Return the cause of a failure, and its cure where the error does not give one."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "Out of memory. Save the data as .npy, which is read in chunks, or use --device cpu."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, ValueError | TypeError | ImportError | OSError):
+        return in_flags(str(error))
+    return f"{type(error).__name__}: {error} (--debug shows the traceback)"

@@ -1,0 +1,64 @@
+"""Parse the values of flags."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+
+
+def cluster_counts(text: str) -> int | range | list[int]:
+    """Parse `3`, `2..8` (both ends included) or `2,4,8`."""
+    if span := re.fullmatch(r"\s*(\d+)\s*(?:\.\.|-)\s*(\d+)\s*", text):
+        low, high = int(span[1]), int(span[2])
+        if 1 <= low <= high:
+            return low if low == high else range(low, high + 1)
+    elif counts := _positive_integers(text, ","):
+        return counts[0] if len(counts) == 1 else sorted(set(counts))
+    raise ArgumentTypeError(f"{text!r} is not a count from 1 up, such as 3, or a range like 2..8")
+
+
+def shape(text: str) -> tuple[int, ...]:
+    """Parse `4,20` or `4x20`."""
+    if sizes := _positive_integers(text.strip("()[] "), "[,x×]"):
+        return tuple(sizes)
+    raise ArgumentTypeError(f"{text!r} is not a list of sizes such as 4,20")
+
+
+def picture_size(text: str) -> tuple[int, int]:
+    """Parse `48,64` as height and width, or `64` as a square."""
+    sizes = _positive_integers(text, "[,x×]")
+    if len(sizes) in (1, 2):
+        return sizes[0], sizes[-1]
+    raise ArgumentTypeError(f"{text!r} is not a height and a width, such as 48,64")
+
+
+def penalty(text: str) -> str | float | list[float]:
+    """Parse `auto`, a number, or a list of numbers to choose from."""
+    if text == "auto":
+        return text
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = [math.nan]
+    if all(0 <= value < math.inf for value in values):
+        return values[0] if len(values) == 1 else values
+    raise ArgumentTypeError(f"{text!r} is not auto, a number from 0 up, or a list like 0.1,0.2")
+
+
+def seed(text: str) -> int:
+    if text.isdecimal() and int(text) < 2**63:
+        return int(text)
+    raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
+
+
+def encoding(text: str) -> str:
+    try:
+        "".encode(text)
+    except LookupError:
+        raise ArgumentTypeError(f"{text!r} is not an encoding such as utf-8 or cp1252") from None
+    return text
+
+
+def _positive_integers(text: str, separator: str) -> list[int]:
+    parts = [part.strip() for part in re.split(separator, text.lower())]
+    valid = all(part.isdecimal() and int(part) > 0 for part in parts)
+    return [int(part) for part in parts] if valid else []

@@ -77,10 +77,11 @@ def test_fit_chooses_k_and_predict_agrees(tmp_path, capsys):
 
 
 def test_flags_reach_the_estimator():
-    assert run("fit x.npy -k 3 --method paper --penalty 0.2,0.4 --seed 7 --shape 6x2 --out o") == 0
+    flags = "--method paper --penalty 0.2,0.4 --shrinkage 0.5 --max-iter 9 --seed 7 --shape 6x2"
+    assert run(f"fit x.npy -k 3 {flags} --out o") == 0
     model = torchdeem.load("o/model.pt")
     assert (model.method, model.random_state, model.means_.shape) == ("paper", 7, (3, 6, 2))
-    assert list(model.penalty) == [0.2, 0.4]
+    assert (model.penalty, model.shrinkage, model.max_iter) == ([0.2, 0.4], 0.5, 9)
 
 
 def test_ids_keep_their_order_and_never_become_formulas():

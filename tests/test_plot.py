@@ -52,6 +52,12 @@ def test_vectors_are_lines():
     np.testing.assert_allclose([line.get_ydata() for line in lines], model.means_)
 
 
+def test_long_jagged_vectors_are_rows_of_a_heat_map():
+    model, _ = fitted((120,), model=DEEM(3, random_state=0))
+    model.means_.normal_(generator=torch.Generator().manual_seed(0))
+    np.testing.assert_allclose(images(plot.means(model)), [model.means_])
+
+
 def test_matrices_are_panels():
     model, x = fitted((3, 4))
     np.testing.assert_allclose(images(plot.means(model)), model.means_)

@@ -118,6 +118,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="the sparsity penalty, or a list such as 0.1,0.2 to choose from (default: auto)",
     )
+    add(
+        "--shrinkage",
+        type=values.shrinkage,
+        default="auto",
+        help="from 0 to 1: how far to pull covariances toward the identity (default: auto)",
+    )
+    add("--max-iter", type=values.count, metavar="N", help="the most iterations of a fit")
     _add_input(parser)
 
 

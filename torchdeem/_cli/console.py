@@ -8,6 +8,7 @@ import torch
 _FLAGS = {  # The estimators name their arguments; people here know them as flags.
     r"""\bmissing=["']impute["']""": "--missing impute",
     r"""\bmethod=["'](\w+)["']""": r"--method \1",
+    r"\bmax_iter( or tol)?\b": "--max-iter",
     r"\bn_clusters\b(?!_)=?": "-k ",
 }
 

@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> None:
         args.clusters,
         method=args.method,
         penalty=args.penalty,
+        shrinkage=args.shrinkage,
+        max_iter=args.max_iter,
         missing=args.missing or "error",
         random_state=args.seed,
         device=device,
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         warn(note)
 
     facts = {"Data": size, "Method": args.method, "Seed": str(args.seed)}
-    facts["Time"] = f"{seconds:.1f} s on {device}"
+    facts["Time"] = f"{seconds:.2f} s on {device}"
     title = args.data.resolve().name
     page = render_report(title, facts, model, labels, figures, [*samples.notes, *notes])
     writers: dict[Path, Callable[[Path], object]] = {

@@ -3,6 +3,7 @@
 import math
 import re
 from argparse import ArgumentTypeError
+from contextlib import suppress
 
 
 def cluster_counts(text: str) -> int | range | list[int]:
@@ -42,6 +43,21 @@ def penalty(text: str) -> str | float | list[float]:
     if all(0 <= value < math.inf for value in values):
         return values[0] if len(values) == 1 else values
     raise ArgumentTypeError(f"{text!r} is not auto, a number from 0 up, or a list like 0.1,0.2")
+
+
+def shrinkage(text: str) -> str | float:
+    if text == "auto":
+        return text
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not auto or a number from 0 to 1")
+
+
+def count(text: str) -> int:
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    raise ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
 
 
 def seed(text: str) -> int:

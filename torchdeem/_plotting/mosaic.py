@@ -34,7 +34,8 @@ def draw_mosaic(
     height = 1.0 if shape is None else min(max(shape[0] / shape[1], 0.25), 2.0)
     columns = columns or _columns(len(panels), height)
     rows = math.ceil(len(panels) / columns)
-    inches = min((WIDTH - 1.5) / (columns * (1 + _GAP)), 3.6 / height, 5.0)  # One panel's width.
+    tallest = min(max(5.5 / rows, 1.4), 3.6)
+    inches = min((WIDTH - 1.5) / (columns * (1 + _GAP)), tallest / height)  # One panel's width.
     title_lines = max(panel.title.count("\n") + 1 if panel.title else 0 for panel in panels)
     headroom = (0.12 + 0.16 * title_lines) / inches
     step = height + headroom
@@ -43,7 +44,8 @@ def draw_mosaic(
     for index, panel in enumerate(panels):
         left, top = index % columns * (1 + _GAP), index // columns * step
         extent = (left, left + 1, top + height, top)
-        smoothing = "nearest" if max(panel.values.shape) <= 128 else "antialiased"
+        fits = max(panel.values.shape[1], len(panel.values) / height) <= 100 * inches
+        smoothing = "nearest" if fits else "antialiased"  # Only where cells are below a pixel.
         image = ax.imshow(panel.values, cmap=scale.cmap, extent=extent, interpolation=smoothing)
         image.set_norm(scale.norm)
         frame = Rectangle((left, top), 1, height, fill=False, lw=0.5, ec="0.6", clip_on=False)
@@ -52,7 +54,8 @@ def draw_mosaic(
     ax.set(xlim=(0, columns * (1 + _GAP) - _GAP), ylim=(rows * step - headroom, -headroom))
     ax.set(xticks=[], yticks=[], frame_on=False)
     if shape is not None:
-        ax.set_xticks(*_ticks(shape[1], 1, 1 + _GAP, columns, inches))
+        in_last_row = len(panels) - (rows - 1) * columns
+        ax.set_xticks(*_ticks(shape[1], 1, 1 + _GAP, in_last_row, inches))
         ax.set_yticks(*_ticks(shape[0], height, step, rows, inches))
         ax.tick_params(labelsize=7.5, length=2)
     if scale_label is not None:

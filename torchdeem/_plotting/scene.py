@@ -24,7 +24,7 @@ def save_scene(
         ax.imshow(picture, interpolation="nearest")
         ax.set(title=title, xticks=[], yticks=[])
         ax.spines[:].set_color("0.7")
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=150, bbox_inches="tight")
 
 
 def _renamed_after(truth: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:

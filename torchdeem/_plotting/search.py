@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator
 
 from .canvas import axes, cluster_colours, legend, message
 
@@ -50,7 +50,9 @@ def draw_search(ax: Axes | None, candidates: Sequence[Candidate]) -> Axes:
         ax.set_xticks(counts[:: math.ceil(len(counts) / 20)])
     elif along == "penalty" and 0 < 10 * min(map(x, candidates)) < max(map(x, candidates)):
         ax.set_xscale("log")
-        ax.xaxis.set_minor_formatter(LogFormatter())
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
     label = "BIC" if name == "bic" else name
     direction = "lower" if name == "bic" else "higher"
     ax.set(title=f"Fits tried ({direction} is better)", xlabel=_AXES[along], ylabel=label)

@@ -13,6 +13,7 @@ from .canvas import axes, cluster_colours, legend
 from .mosaic import Panel, draw_mosaic
 
 _MOST_LINES = 10
+_MOST_JAGGED = 100
 _MOST_SLICES = 5
 _MOST_CELLS = 128  # Along one side of a sparse panel: more would be smaller than a pixel.
 
@@ -29,7 +30,7 @@ def draw_clusters(
 ) -> Axes:
     """Draw `(K, p1, ..., pM)` values as lines, matrices or slices. NaN marks unused entries."""
     modes = _shown_modes(values.shape[1:])
-    if len(modes) == 1 and len(values) <= _MOST_LINES:
+    if len(modes) == 1 and _suits_lines(values.reshape(len(values), -1)):
         ax = _draw_lines(ax, values.reshape(len(values), -1))
         ax.set(title=title, xlabel=f"mode {modes[0] + 1}", ylabel=unit)
         return ax
@@ -127,6 +128,15 @@ def _spell(index: tuple[int | slice, ...]) -> str:
 
 def _size(matrix: np.ndarray) -> tuple[int, int]:
     return matrix.shape[0], matrix.shape[1]
+
+
+def _suits_lines(values: np.ndarray) -> bool:
+    """Lines suit a few short, sparse or smooth vectors; those of embeddings hide one another."""
+    if len(values) > _MOST_LINES:
+        return False
+    if np.isfinite(values[0]).sum() <= _MOST_JAGGED:
+        return True
+    return bool(np.abs(np.diff(values)).mean() < values.std(1).mean() / 2)
 
 
 def _draw_lines(ax: Axes | None, values: np.ndarray) -> Axes:

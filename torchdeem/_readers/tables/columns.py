@@ -126,10 +126,9 @@ def positions_by_name(columns: Columns, wanted: Sequence[str] | None) -> list[in
     if not columns.names or not wanted:
         return []
     positions = {columns.names[column]: i for i, column in enumerate(columns.numeric)}
-    distinct = len(positions) == len(columns.numeric)
-    return (
-        [positions[name] for name in wanted] if distinct and positions.keys() >= {*wanted} else []
-    )
+    if len(positions) < len(columns.numeric) or not positions.keys() >= {*wanted}:
+        return []
+    return [positions[name] for name in wanted]
 
 
 def column_notes(columns: Columns, features: list[int], counters: list[int]) -> list[str]:

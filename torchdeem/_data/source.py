@@ -43,6 +43,10 @@ class Chunk:
         """Multiply (..., b) by the weights of the rows."""
         return values if self.notes.weight is None else values * self.notes.weight
 
+    def add_rows(self, rows: Tensor) -> Tensor:
+        """The weighted sum of (b, p) over its rows."""
+        return rows.sum(0) if self.notes.weight is None else self.notes.weight @ rows
+
     def root_weigh(self, rows: Tensor) -> Tensor:
         """Scale (..., b, p) so that its scatter is weighted."""
         return rows if self.notes.weight is None else rows * self.notes.weight.sqrt()[:, None]

@@ -65,6 +65,11 @@ def warn_about(outcome: Outcome, sizes: Tensor, tol: float | None) -> None:
             f"{empty} of the {k} clusters are empty: the data shows fewer. Ask for fewer clusters, "
             "or pass a range as n_clusters."
         )
+    elif not fit.evident:
+        messages.append(
+            f"The data looks like a single cluster, so these {k} are an arbitrary split, and some "
+            "may be empty on new data. Pass a range from 1 as n_clusters to let the data choose."
+        )
     if not fit.converged and tol != 0:
         messages.append(
             f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter or tol."

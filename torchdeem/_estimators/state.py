@@ -33,7 +33,7 @@ def to_buffers(model: Model, axes: Tensor | None) -> dict[str, Tensor]:
     buffers = {
         "center_": model.center.view(dims),
         "weights_": mixture.weights[0],
-        "means_": mixture.means[0].unflatten(1, dims),
+        "means_": (mixture.means[0] + model.center).unflatten(1, dims),
         **dict(zip(covariance_names(len(dims)), (f[0] for f in mixture.factors), strict=True)),
     }
     if model.rule is not None and axes is not None:
@@ -52,7 +52,7 @@ def to_model(buffers: Mapping[str, Any], dtype: torch.dtype) -> Model:
     if "coef_" in buffers:
         coef, intercept = buffers["coef_"].to(dtype), buffers["intercept_"].to(dtype)
         rule = Rule(coef.flatten(1)[None], intercept[None])
-    weights, means = buffers["weights_"].to(dtype), buffers["means_"].to(dtype)
+    weights, means = buffers["weights_"].to(dtype), buffers["means_"].to(dtype) - center
     factors = tuple(buffers[name].to(dtype)[None] for name in covariance_names(center.ndim))
     return Model(center.flatten(), Mixture(weights[None], means.flatten(1)[None], factors), rule)
 

@@ -9,13 +9,14 @@ from .._data.source import Source
 from .._records import Mixture, Rule
 from .frame import Frame, fit_frame
 from .graph_search import graph_refine, graph_search
-from .model_search import model_refine, model_search
+from .model_search import ModelSearch, Plan, model_refine
 from .moments import Posterior, cluster_means
 from .pilot import Pilot
 from .screening import oversized, screened
 from .settings import Fit, Settings
 from .sparse import penalised_rule
 
+_FEWEST_ROWS = 40  # below this, the check of the model would pass almost anything
 _MOST_SCREENED_CLUSTERS = 12
 
 
@@ -24,29 +25,34 @@ class Auto:
 
     def search(self, sample: Source, settings: Settings, last: bool) -> Fit:
         sample = _counting_distinct_rows(sample)
+        if not last:  # The user's limits are for the passes over all of the data.
+            settings = replace(settings, max_iter=None, tol=None)
         pilot, k = Pilot(sample, settings), max(settings.clusters)
-        if settings.penalties is not None or settings.schedule is not None:
-            return model_search(pilot, sample, _frame(pilot, sample, k), settings, last)
+        if settings.penalised:
+            return ModelSearch(pilot, sample, fit_frame(sample), settings).fit()
         large = any(oversized(sample))
-        if sample.n < 3 * k or (large and k > _MOST_SCREENED_CLUSTERS):
-            return graph_search(
-                pilot, settings, last, "there are too few samples to check the model"
-            )
+        if sample.n < max(_FEWEST_ROWS, 3 * k):
+            return graph_search(pilot, settings, "there are too few samples to check the model")
+        if large and k > _MOST_SCREENED_CLUSTERS:
+            return graph_search(pilot, settings, "a mode is too large to check the model")
         view = screened(pilot, k)
-        frame = _frame(pilot, view, k)
+        frame = _checked_frame(pilot, view, k)
         if not frame.trusted:
-            why = (
-                f"the data is not tensor normal (misfit {frame.misfit:.1f}, skew {frame.skew:.1f})"
-            )
-            return graph_search(pilot, settings, last, why)
-        fit = model_search(pilot, view, frame, settings, last)
-        best = min(row["value"] for row in fit.candidates)
-        if large and k > 1 and _spread_evidence(pilot, max(2, fit.mixture.weights.shape[1])) < best:
-            return graph_search(pilot, settings, last, "the signal is spread over a large mode")
+            figures = f"misfit {frame.misfit:.1f}, skew {frame.skew:.1f}"
+            return graph_search(pilot, settings, f"the data is not tensor normal ({figures})")
+
+        fit = ModelSearch(pilot, view, frame, settings).fit()
+        best, found = min(row["value"] for row in fit.candidates), fit.mixture.weights.shape[1]
+        plain = replace(settings, only_kmeans=True)  # Neighbours add nothing to normal clusters.
+        if large and k > 1 and _spread_evidence(pilot, max(2, found)) < best:
+            return graph_search(pilot, plain, "the signal is spread over a large mode")
+        if found > 1 and best > -1:
+            fallback = graph_search(pilot, plain, "BIC finds no clusters")
+            return replace(fallback, evident=False)
         return replace(fit, reason=f"the data is close to tensor normal, and this has {fit.reason}")
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
-        return (model_refine if fit.plan else graph_refine)(fit, source, settings)
+        return (model_refine if isinstance(fit.plan, Plan) else graph_refine)(fit, source, settings)
 
     def rule(self, mixture: Mixture, penalty: float) -> Rule:
         return penalised_rule(mixture, mixture.weights.new_full((1,), penalty), mixture.weights)[0]
@@ -62,22 +68,27 @@ def _counting_distinct_rows(sample: Source) -> Source:
     return replace(sample, notes=notes, total=total)
 
 
-def _frame(pilot: Pilot, view: Source, k: int) -> Frame:
-    """The fit of the rows themselves if it holds; clusters far apart need that of the residuals."""
+def _checked_frame(pilot: Pilot, view: Source, k: int) -> Frame:
+    """The fit of the rows. Clusters alone can fail its check, so k-means' residuals get a try."""
     frame = fit_frame(view)
     if k == 1 or (frame.trusted and frame.misfit < 1.3):
         return frame
     labels = pilot.kmeans(k).labels[0] if view.notes.start is None else view.notes.start
-    return fit_frame(view, labels, k)
+    residual = fit_frame(view, labels, k)
+    return replace(frame, misfit=residual.misfit, skew=residual.skew)
 
 
 def _spread_evidence(pilot: Pilot, k: int) -> float:
-    """The BIC of k-means' clusters against one, for independent entries with normal means."""
-    sample = pilot.sample
-    weights, means = cluster_means(sample, Posterior.from_labels(pilot.kmeans(k).labels[:1], k))
-    shares = (weights[0] @ means[0].square() / pilot.variances).nan_to_num(0).clamp_max(1 - 1e-6)
-    found = [-(1 - shares).log().sum(), torch.special.entr(weights).sum()]
-    energy, entropy = (sample.total * value for value in torch.stack(found).tolist())
-    free = sample.p * (k - 1)
+    """The BIC of k-means' clusters against one, for uncorrelated entries with normal means."""
+    sample, labels = pilot.sample, pilot.kmeans(k).labels[:1]
+    weights, means = (part[0] for part in cluster_means(sample, Posterior.from_labels(labels, k)))
+    shares = (weights @ means.square() / pilot.variances).nan_to_num(0).clamp_max(1 - 1e-6)
+    scale = (pilot.variances * (1 - shares)).rsqrt().nan_to_num(0, 0)
+    residuals = sample.map(lambda c: (c.x - means[labels[0, c.rows]]) * scale)[:256]
+    # Correlated entries count as fewer: by the mean square of the products of two rows, over p.
+    products = (residuals[::2] @ residuals[1::2].T).square().mean() / sample.p
+    found = [-(1 - shares).log().sum(), torch.special.entr(weights).sum(), products]
+    energy, entropy, overlap = torch.stack(found).tolist()
+    energy, free = energy * sample.total, sample.p * (k - 1)
     gain = energy - free - free * math.log(energy / free) if energy > free else 0.0
-    return 2 * entropy - gain
+    return 2 * entropy * sample.total - gain / max(1, overlap) ** 2

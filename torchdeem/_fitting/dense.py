@@ -46,6 +46,10 @@ class DenseSteps:
         variance = torch.where(variance > 0, variance, 1)
         return cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage)
 
+    def precondition(self, d: Tensor) -> Tensor:
+        """Multiply (R, K, p) by the inverse of the shrunken total covariance."""
+        return operator(self.spectra, torch.reciprocal)(d / self.variance)
+
     def largest_penalty(self, mixture: Mixture) -> Tensor:
         """(R,) the penalty at which nothing is selected."""
         return group_norms(self._contrasts(mixture)[1]).amax((1, 2)) / self.variance.sqrt()
@@ -60,7 +64,7 @@ class DenseSteps:
             thresholds, rho = state.penalty[:, None, None], torch.ones_like(sd)
             c = improve_everywhere(self.spectra, d * 0, d / sd, thresholds, rho, _SOLVER_STEPS) / sd
         else:
-            c = operator(self.spectra, torch.reciprocal)(d / self.variance)
+            c = self.precondition(d)
         mix = refit_in_span(d @ c.mT, self._score_covariance(c, d, state.mixture))
         return replace(state, rule=Rule(*discriminants(basis, mix @ c, weights, means, weights)))
 

@@ -131,7 +131,7 @@ def _seen_from(settings: Settings, placement: Placement) -> Settings:
 def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     """A model to impute with: entry means, then one tensor normal twice, then the method's own."""
     sums, counts = sample.sum(
-        lambda c: [c.weigh(v.T).sum(1) for v in (c.x.nan_to_num(0), (~c.x.isnan()).to(c.x.dtype))]
+        lambda c: [c.add_rows(v) for v in (c.x.nan_to_num(0), (~c.x.isnan()).to(c.x.dtype))]
     )
     means = (sums / counts).nan_to_num(0)
     filled = replace(sample, fill=lambda x: torch.where(x.isnan(), means, x))

@@ -1,4 +1,4 @@
-"""The default's BIC: the likelihood at the means that a rule implies, so free means earn nothing."""
+"""The default's likelihood: at the means that a rule implies, so that free means earn nothing."""
 
 import math
 
@@ -6,58 +6,83 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk
-from .._kronecker import apply, diagonal
+from .._kronecker import Factors, apply, diagonal, invert_root
+from .._steps.covariance import scale_by_whitened
 from .._steps.measures import Weighted
 from .explicit import ExplicitSteps
 from .loop import State
-from .moments import Scatter, cluster_sums, normalised
+from .moments import Posterior, Scatter, cluster_sums, normalised, residual_scatter
+
+_MILD = 0.05  # the between variance, over a mode's fibres, up to which no extra pass is needed
 
 
-def implied_deviance(steps: ExplicitSteps, state: State) -> Tensor:
-    """(R,) an upper bound on minus twice the log-likelihood, tight at the exact posterior.
+class Evidence:
+    """Deviances less that of one cluster.
 
-    It is the complete-data deviance less twice the entropy of the responsibilities. That form has
-    no large terms that cancel when clusters lie far apart.
+    They are complete-data deviances less twice the entropy of the responsibilities: a bound that
+    is tight at the exact posterior, and in which no large terms cancel.
     """
-    source, posterior, scatter = steps.source, steps.posterior(state), steps.scatter
-    assert state.rule is not None
 
-    def sums(chunk: Chunk) -> tuple[Tensor, ...]:
-        shares = posterior.of(chunk)
-        entropy = chunk.weigh(torch.special.entr(shares).sum(1)).sum(1)
-        return (entropy, *cluster_sums(chunk, shares))
+    def __init__(self, scatter: Scatter) -> None:
+        self.scatter = scatter
+        self._single: dict[bool, Tensor] = {}
 
-    entropy, sizes, totals = source.sum(sums, posterior.width)
-    weights, means = normalised(sizes, totals, source.total)
-    within = scatter.within(posterior, weights, means)
-    missed = (means - apply(state.rule.coef, state.mixture.factors)) * weights.sqrt()[..., None]
-    squares = tuple(a + b for a, b in zip(within, scatter.measure(missed), strict=True))
-    labelling = torch.special.entr(weights).sum(1) * source.total - entropy
-    return _gaussian(scatter, squares) + 2 * labelling
+    def __call__(self, steps: ExplicitSteps, state: State, final: bool) -> Tensor:
+        """(R,) Only a `final` figure is worth a pass over each candidate's residuals."""
+        source, posterior = steps.source, steps.posterior(state)
+        assert state.rule is not None
 
+        def sums(chunk: Chunk) -> tuple[Tensor, ...]:
+            shares = posterior.of(chunk)
+            entropy = chunk.weigh(torch.special.entr(shares).sum(1)).sum(1)
+            return (entropy, *cluster_sums(chunk, shares))
 
-def single_deviance(scatter: Scatter) -> Tensor:
-    """(1,) the same for one cluster."""
-    return _gaussian(scatter, tuple(total[None] for total in scatter.total))
+        entropy, sizes, totals = source.sum(sums, posterior.width)
+        weights, means = normalised(sizes, totals, source.total)
+        within = steps.scatter.within(posterior, weights, means)
+        missed = (means - apply(state.rule.coef, state.mixture.factors)) * weights.sqrt()[..., None]
+        exact = final and max(source.dims) < source.p
+        if exact:
+            between = ((state.rule.coef * means).sum(2) * weights).sum(1).max()
+            exact = bool(between > _MILD * source.p / max(source.dims))
+        spread = self._gaussian(within, missed, (posterior, means) if exact else None)
+        labelling = torch.special.entr(weights).sum(1) * source.total - entropy
+        return spread - self._one_cluster(exact) + 2 * labelling
 
+    def _one_cluster(self, exact: bool) -> Tensor:
+        if exact not in self._single:
+            total = tuple(part[None] for part in self.scatter.total)
+            means = total[0].new_zeros(1, 1, self.scatter.source.p)
+            everyone = Posterior(lambda chunk: chunk.x.new_ones(1, 1, len(chunk.x)), 1, 1)
+            self._single[exact] = self._gaussian(total, means, (everyone, means) if exact else None)
+        return self._single[exact]
 
-def _gaussian(scatter: Scatter, squares: tuple[Tensor, ...]) -> Tensor:
-    """The deviance of residuals with these mean squares, less a constant of the sample."""
-    measure, p = scatter.measure, scatter.source.p
-    assert isinstance(measure, Weighted)
-    lower = [torch.linalg.cholesky_ex(factor) for factor in measure.factors(squares)]
-    roots = [found.L for found in lower]
-    # Ratios to the frame's own factors keep the sum small enough for float32.
-    ratios = [
-        (diagonal(r) / diagonal(base)).log().mean(1) * 2
-        for r, base in zip(roots, measure.roots, strict=True)
-    ]
-    each = torch.stack(ratios).sum(0)
-    if measure.shrinkage or any(measure.fading):
-        raw = Weighted(measure.roots, measure.whiteners).factors(squares)
-        traces = [
-            diagonal(torch.cholesky_solve(s, r)).mean(1) for s, r in zip(raw, roots, strict=True)
-        ]
-        each = each + torch.stack(traces).prod(0) - 1
-    failed = torch.stack([found.info for found in lower]).any(0)
-    return torch.where(failed, math.inf, each * p * scatter.source.total).nan_to_num(math.inf)
+    def _gaussian(
+        self, within: Factors, missed: Tensor, clusters: tuple[Posterior, Tensor] | None
+    ) -> Tensor:
+        """The deviance of residuals about the implied means, less a constant of the sample.
+
+        They have the mean squares `within` about the clusters' own means, which lie `missed` from
+        the implied ones. Without `clusters` to make a pass by, `within` is taken to describe a
+        Kronecker product, which is right to first order.
+        """
+        measure, source = self.scatter.measure, self.scatter.source
+        assert isinstance(measure, Weighted)
+        factors = measure.factors(tuple(map(torch.add, within, measure(missed))))
+        lower = [torch.linalg.cholesky_ex(factor) for factor in factors]
+        white = [invert_root(found.L) for found in lower]
+
+        def squares(rows: Tensor) -> Factors:
+            return (apply(rows, white).square_().mean(2).sum(1),)
+
+        if clusters is None:
+            pairs = zip(white, scale_by_whitened(within[:-1], within[-1]), strict=True)
+            size = math.prod((w @ s * w).sum(2).mean(1) for w, s in pairs)
+        else:
+            size = residual_scatter(source, *clusters, squares)[0]
+        # Ratios to the frame's own factors keep the sum small enough for float32.
+        pairs = zip(white, measure.roots, strict=True)
+        volume = sum((diagonal(w) * diagonal(base)).log().mean(1) for w, base in pairs) * -2
+        each = (squares(missed)[0] + size).log() + volume
+        failed = torch.stack([found.info for found in lower]).any(0)
+        return torch.where(failed, math.inf, each * source.p * source.total)

@@ -20,7 +20,7 @@ Rows = Callable[[Chunk], Chunk]
 class Frame:
     measure: Weighted
     factors: Factors  # the covariance of the rows that were fitted
-    total: Factors | None  # the sample's total scatter under `measure`, if those rows were its own
+    total: Factors | None  # their mean squares under `measure`, unless it is applied to other rows
     misfit: float  # the variance of squared Mahalanobis norms over 2p: 1 under the model
     skew: float  # the entries' mean squared skewness over its null value: 1 under the model
     tolerance: float
@@ -61,8 +61,8 @@ def fit_frame(sample: Source, labels: Tensor | None = None, k: int = 1) -> Frame
     if any(fading):
         factors = measure.factors(stabilised(total, floors(total)))
     misfit, skew = _diagnose(sample, rows, factors)
-    tolerance = 3 * math.sqrt((2 + 12 / sample.p) / sample.n)
-    return Frame(measure, factors, total if labels is None else None, misfit, skew, tolerance)
+    tolerance = min(0.6, 3 * math.sqrt((2 + 12 / sample.p) / sample.n))
+    return Frame(measure, factors, total, misfit, skew, tolerance)
 
 
 def _residuals(sample: Source, labels: Tensor, k: int) -> Rows:
@@ -86,7 +86,7 @@ def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, floa
     def powers(chunk: Chunk) -> list[Tensor]:
         x = rows(chunk).x[:, :: math.ceil(sample.p / 2048)]
         squares = x * x
-        return [chunk.weigh(power.T).sum(1) for power in (squares, squares * x)]
+        return [chunk.add_rows(power) for power in (squares, squares * x)]
 
     squares = sample.map(norms)
     weight = (squares > 0) * (1.0 if sample.notes.weight is None else sample.notes.weight)

@@ -21,6 +21,12 @@ class State:
     rule: Rule | None = None
     memory: Any = None  # what a step leaves for the next one, such as a warm start
 
+    @property
+    def sure_rule(self) -> Rule:
+        """The rule, where an E-step is known to have made one."""
+        assert self.rule is not None
+        return self.rule
+
 
 class Steps(Protocol):
     @property

@@ -1,5 +1,6 @@
 """Algorithm 1 of Mai, Zhang, Pan and Deng."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .._data.source import Source
 from .._records import Mixture, Rule, map_tensors
+from .._steps.covariance import mean_variance
 from .._steps.lasso import Read, Solution, solve
 from .._steps.measures import Plain
 from .._steps.splitting import group_norms
@@ -18,7 +20,7 @@ from .moments import Posterior, Scatter
 from .settings import Settings
 
 _MAX_ITER, _TOL = 50, 0.1
-_GRID = (0.7, 0.5, 0.35, 0.25, 0.18, 0.12, 0.08, 0.05)  # shares of the λ that selects nothing
+_GRID = 8  # penalties
 
 
 def paper_rule(
@@ -65,7 +67,7 @@ class Paper(LikelihoodSearch):
         if settings.schedule is not None:
             penalties = [0.0]
         else:
-            penalties = list(settings.penalties or _grid(mixture, scale))
+            penalties = list(settings.penalties or _grid(mixture, scale, source.total))
         count = len(mixture.weights)
         mixture = map_tensors(lambda t: t.repeat_interleave(len(penalties), 0), mixture)
         state = State(mixture, mixture.weights.new_tensor([p * scale for p in penalties] * count))
@@ -85,8 +87,15 @@ class Paper(LikelihoodSearch):
         return paper_rule(mixture, mixture.weights.new_full((1,), penalty))[0]
 
 
-def _grid(mixture: Mixture, scale: float) -> list[float]:
-    if mixture.means.shape[1] == 1:
+def _grid(mixture: Mixture, scale: float, n: float) -> list[float]:
+    """From just under the λ that selects nothing, down to one that would select mostly noise."""
+    means, p = mixture.means[:1], mixture.means.shape[2]
+    if means.shape[1] == 1:
         return [0.0]
-    top = 2 * float(group_norms(mixture.means[:1, 1:] - mixture.means[:1, :1]).max()) / scale
-    return [top * share for share in _GRID] if top else [0.0]
+    variance = math.prod(mean_variance(factor[:1]) for factor in mixture.factors)
+    found = torch.stack([2 * group_norms(means[:, 1:] - means[:, :1]).max(), variance.sqrt().sum()])
+    top, sd = (value / scale for value in found.tolist())
+    if not top:
+        return [0.0]
+    low = min(1 / 3, max(0.04, 2.4 * sd * math.sqrt(math.log(p) / n) / top))
+    return [top * 0.8 * (low / 0.8) ** (i / (_GRID - 1)) for i in range(_GRID)]

@@ -1,5 +1,6 @@
 """First looks at the sample that both of the default's searches use, each made at most once."""
 
+import math
 from functools import cached_property
 
 from torch import Tensor
@@ -30,7 +31,15 @@ class Pilot:
         """The leading principal components."""
         k = max(self.settings.clusters)
         count = min(max(k, min(_COMPONENTS, self.sample.n // 2)), _MOST_COMPONENTS)
-        return principal_scores(self.sample, count, self.settings.generator)
+        scores = principal_scores(self.sample, count, self.settings.generator)
+        n, p = self.sample.n, self.sample.p
+        if min(n, p) < 2 * count or count <= 2 * k + 2:
+            return scores
+        # If all but a few are as small as pure noise makes them, the rest mislead the neighbours.
+        variances = scores.square().mean(0)
+        noise = (self.variances.sum() - variances[:k].sum()) / p
+        strong = int((variances > 1.1 * noise * (1 + math.sqrt(p / n)) ** 2).sum())
+        return scores[:, : max(k, strong)] if strong <= 2 * k + 2 else scores
 
     def kmeans(self, k: int) -> Starts:
         if k not in self._kmeans:

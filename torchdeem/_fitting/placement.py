@@ -33,7 +33,7 @@ def place(sample: Source, settings: Settings, robust: bool) -> tuple[Placement, 
     if robust:
         sample = _without_outliers(sample.placed(placement), max(settings.clusters))
     # About a row of the data, a constant entry has a mean of exactly zero.
-    shift = sample.placed(placement).sum(lambda c: [c.weigh(c.x.T).sum(1)])[0] / sample.total
+    shift = sample.placed(placement).sum(lambda c: [c.add_rows(c.x)])[0] / sample.total
     placement = replace(placement, center=pivot + shift / placement.scale)
     sample = sample.placed(placement).settled()
     if robust and (even := _evened(sample, settings)) is not None:
@@ -81,7 +81,7 @@ def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
 
 def entry_variances(source: Source) -> Tensor:
     """(p,) mean squares about the centre."""
-    return source.sum(lambda c: [c.weigh(c.x.square().T).sum(1)])[0] / source.total
+    return source.sum(lambda c: [c.add_rows(c.x.square())])[0] / source.total
 
 
 def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
@@ -102,7 +102,7 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
 
     def squares(chunk: Chunk) -> list[Tensor]:
-        return [chunk.weigh((chunk.x - means[labels[0, chunk.rows]]).square().T).sum(1)]
+        return [chunk.add_rows((chunk.x - means[labels[0, chunk.rows]]).square())]
 
     within = excess(sample.sum(squares)[0] / sample.total)
     least = [torch.minimum(a, b) for a, b in zip(ratios, within, strict=True)]

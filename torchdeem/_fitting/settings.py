@@ -27,6 +27,11 @@ class Settings:
     numbering: Model | None = None  # an earlier model whose cluster numbers the fit should keep
     tick: Callable[[], object] = lambda: None  # called once an iteration
 
+    @property
+    def penalised(self) -> bool:
+        """Whether the user gave the penalty."""
+        return self.penalties is not None or self.schedule is not None
+
     def limited(self, max_iter: int, tol: float) -> "Settings":
         """With these limits wherever the user gave none."""
         max_iter = max_iter if self.max_iter is None else self.max_iter
@@ -46,6 +51,7 @@ class Fit:
     candidates: list[dict[str, Any]]
     reason: str
     solved: bool = True  # whether the last E-step met its optimality conditions
+    evident: bool = True  # whether the data shows any clusters
     plan: Any = None  # whatever else the method needs to go on
 
 

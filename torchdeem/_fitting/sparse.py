@@ -11,18 +11,17 @@ from .._kronecker import Dims, apply, diagonal, outer, submatrix
 from .._records import Mixture, Rule
 from .._steps.covariance import precisions
 from .._steps.density import responsibilities
-from .._steps.discriminant import contrasts, discriminants, refit_in_span
+from .._steps.discriminant import contrasts, discriminants, fade_weak_directions, refit_in_span
 from .._steps.lasso import Read, Solution, Standardised, gather, solve, spread, working_set
 from .._steps.splitting import Block, group_norms
 from .explicit import ExplicitSteps
 from .loop import State
 from .moments import Posterior
-from .placement import slice_means
 
-_PSEUDO_COUNT = 15
+_PSEUDO_COUNT = 12
 _RENEW_EVERY = 3  # iterations between new covariances and working sets
-_FIRST_STEPS, _STEPS = 10, 4  # splitting steps in an E-step
-_SLICE_DISCOUNT = 0.25
+_FIRST_STEPS, _STEPS = 10, 6  # splitting steps in an E-step
+_FIBRE_DISCOUNT = 4.0
 
 
 def _prior(weights: Tensor, n: float) -> Tensor:
@@ -130,6 +129,7 @@ class _Working:
     block: Block
     u: Tensor  # (R, K - 1, w)
     means: Tensor  # (R, K, w)
+    rank: Tensor  # (R,) how many directions the rule has
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +150,16 @@ class SparseSteps(ExplicitSteps):
         near = gather(means, work.entries)
         d = (weighted @ near).div_(work.sd)
         u = work.block.improve(work.u, d, work.thresholds, _STEPS if iteration else _FIRST_STEPS)
-        c = (refit_in_span(d @ u.mT, u @ work.block.gram @ u.mT) @ u).div_(work.sd)
+        cross, rank = d @ u.mT, work.rank
+        mix = refit_in_span(cross, u @ work.block.gram @ u.mT)
+        if u.shape[1] > 1:  # K means may well lie in fewer than K - 1 dimensions.
+            used = u.any(1, keepdim=True).sum(2, keepdim=True, dtype=u.dtype)
+            fade = fade_weak_directions(mix @ cross.mT, (used + u.shape[1]) / self.source.total)
+            mix, rank = fade @ mix, diagonal(fade).sum(1)
+        c = (mix @ u).div_(work.sd)
         coef, intercept = discriminants(basis, c, weights, near, _prior(weights, self.source.total))
         rule = Rule(spread(coef, work.entries, self.source.p), intercept)
-        return replace(state, rule=rule, memory=replace(work, u=u, means=near))
+        return replace(state, rule=rule, memory=replace(work, u=u, means=near, rank=rank))
 
     def change(self, before: State, after: Mixture) -> Tensor:
         work = before.memory
@@ -161,31 +167,28 @@ class SparseSteps(ExplicitSteps):
         return _movement(work.means, near, work.sd, after.weights, self.source.total)
 
     def _renewed(self, state: State, problem: Standardised) -> _Working:
-        work, thresholds = state.memory, state.penalty[:, None, None].expand_as(problem.sd)
-        u, pull = torch.zeros_like(problem.d), problem.d
-        if work is not None:
+        work, thresholds = state.memory, state.penalty[:, None, None]
+        if work is None:
+            u, pull = torch.zeros_like(problem.d), problem.d
+            strength = (group_norms(pull) - thresholds).relu_().square_()
+        else:
             u = spread(work.u, work.entries, self.source.p)
-            pull, thresholds = problem.pull(u), thresholds * _discounts(u, self.source.dims)
+            pull, strength = problem.pull(u), group_norms(u)
+        thresholds = thresholds / _company(strength, self.source.dims)
         entries = working_set(u, pull, thresholds, self.width)
         rho = torch.full_like(problem.sd[..., :1], 0.5)
         block = Block.of(submatrix(problem.correlations, entries[:, 0]), rho)
         sd, thresholds, u = (gather(x, entries) for x in (problem.sd, thresholds, u))
-        return _Working(entries, sd, thresholds, block, u, u)
+        return _Working(entries, sd, thresholds, block, u, u, torch.ones_like(state.penalty))
 
 
-def _discounts(u: Tensor, dims: Dims) -> Tensor:
-    """(R, 1, p) factors of mean one that make entries cheaper in slices that the rule uses."""
-    if sum(size > 1 for size in dims) < 2:
-        return u.new_ones(())
-    norms = group_norms(u)
-    shares = norms / norms.sum(2, keepdim=True).clamp_min(1e-20)
-    grid, product = shares.view(-1, *dims), None
-    for mode, (size, mean) in enumerate(zip(dims, slice_means(shares, dims), strict=True)):
-        whole = (mean * shares.shape[2]).view(
-            -1, *(size if m == mode else 1 for m in range(len(dims)))
-        )
-        factor = (whole + 1).sub(grid, alpha=size)  # The entry's own share does not count.
-        product = factor if product is None else product.mul_(factor)
-    assert product is not None
-    factors = product.pow_(-_SLICE_DISCOUNT).view_as(shares)
-    return factors / factors.mean(2, keepdim=True)
+def _company(strength: Tensor, dims: Dims) -> Tensor:
+    """(R, 1, p) divisors of the penalty: an entry is cheaper in fibres that the rule already uses."""
+    axes = [axis for axis, size in enumerate(dims, 1) if size > 1]
+    if len(axes) < 2:
+        return torch.ones_like(strength)
+    shares = (strength / strength.sum(2, keepdim=True).clamp_min(1e-30)).view(-1, *dims)
+    others = shares * -len(axes)  # An entry's own share does not count.
+    for axis in axes:
+        others += shares.sum(axis, keepdim=True)
+    return others.square_().mul_(_FIBRE_DISCOUNT).add_(1).view_as(strength)

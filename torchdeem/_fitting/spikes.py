@@ -3,60 +3,79 @@
 import torch
 from torch import Tensor
 
-from .._data.source import Source
-from .._kronecker import Factors, apply, diagonal, outer, submatrix
+from .._data.source import Chunk, Source
+from .._kronecker import Dims, Factors, apply, diagonal, outer, submatrix
 from .._steps.covariance import precisions, root
 from .kmeans import affordable_starts, best_start, kmeans_starts
-from .placement import entry_variances
 from .starts import Starts
 
-_SIZES = (4, 8, 16)
-_PARTIAL_SIZE = 8
+_SIZES = (4, 16)  # entries in the views by variance
+_PARTIAL, _SKEWED = 8, 5
+_LLOYD_STEPS = 4
 
 
 class Spikes:
-    """Views of the few entries whose variance most exceeds what the Kronecker fit gives them."""
+    """Views of the few entries that depart most from the Kronecker fit, reduced by PCA."""
 
     def __init__(self, sample: Source, factors: Factors, most_clusters: int) -> None:
         self.weight = sample.notes.weight
         sizes = sorted({min(size * max(1, most_clusters // 8), sample.p) for size in _SIZES})
-        self.names = [f"{size} entries" for size in sizes]
-        variances = entry_variances(sample)
-        if len(factors) == 1:  # One factor fits any variances, so only their size is a hint.
-            top = variances.topk(sizes[-1]).indices
-            white = sample.map(lambda chunk: chunk.x[:, top]) / diagonal(factors[0])[top].sqrt()
-            blocks = [white] * len(sizes)
-        else:
-            top = _excess(variances, factors, sizes[-1])
-            blocks = [_whitened(sample.map(lambda c: c.x[:, top]), factors, top)] * len(sizes)
-            # Given all others, an entry shows a shift that correlated noise hides.
-            inverse = precisions(factors)
-            partial = sample.sum(lambda c: [c.weigh(apply(c.x, inverse).square_().T).sum(1)])[0]
-            best = _excess(partial, inverse, sizes[-1])
-            blocks.append(
-                _whitened(sample.map(lambda c: apply(c.x, inverse)[:, best]), inverse, best)
-            )
-            sizes.append(min(_PARTIAL_SIZE, sizes[-1]))
-            self.names.append(f"{sizes[-1]} partial entries")
+        inverse = precisions(factors) if factors[1:] else ()
+
+        def powers(chunk: Chunk) -> list[Tensor]:
+            squares = chunk.x * chunk.x
+            sums = [chunk.add_rows(squares), chunk.add_rows(squares.mul_(chunk.x))]
+            return sums + ([chunk.add_rows(apply(chunk.x, inverse).square_())] if inverse else [])
+
+        second, third, *partial = (part / sample.total for part in sample.sum(powers))
+        # One factor fits any variances, so for vectors only their size is a hint.
+        excess = second / (_variances(factors) if inverse else second.median())
+        # A small cluster shows as much in an entry's skewness as in its variance.
+        skewed = (excess - 1).relu().square() * 3 + (third.square() / second**3).nan_to_num(0)
+
+        def view(score: Tensor, covariance: Factors, change: Factors = ()) -> Tensor:
+            top = score.nan_to_num(0).topk(sizes[-1]).indices
+            x = sample.map(lambda c: (apply(c.x, change) if change else c.x).index_select(1, top))
+            if not inverse:
+                return x / diagonal(factors[0])[top].sqrt()
+            lower = root(submatrix(covariance, top[None])[0])
+            return torch.linalg.solve_triangular(lower.T, x, upper=True, left=False)
+
+        wide = view(excess, factors)
+        views = [(f"{size} wide entries", size, wide) for size in sizes]
+        views.append(("skewed entries", _SKEWED, view(skewed, factors)))
+        if inverse:  # Given all others, an entry shows a shift that correlated noise hides.
+            given = view(partial[0] / _variances(inverse), inverse, inverse)
+            views.append(("partial entries", _PARTIAL, given))
+            views.append(("neighbouring entries", 8, view(_pooled(excess, sample.dims), factors)))
+        self.names = [name for name, _, _ in views]
         # Whitening by a Cholesky factor is nested: the first columns whiten the first entries.
-        columns = torch.arange(blocks[0].shape[1], device=sample.device)
-        views = torch.stack([b * (columns < size) for b, size in zip(blocks, sizes, strict=True)])
-        weighted = views.mT if self.weight is None else views.mT * self.weight
-        self.views = views @ torch.linalg.eigh(weighted @ views).eigenvectors.flip(2)
+        columns = torch.arange(sizes[-1], device=sample.device)
+        stack = torch.stack([x * (columns < size) for _, size, x in views]).nan_to_num_(0, 0, 0)
+        weighted = stack.mT if self.weight is None else stack.mT * self.weight
+        self.views = stack @ torch.linalg.eigh(weighted @ stack).eigenvectors.flip(2)
 
     def starts(self, k: int, generator: torch.Generator) -> Starts:
         """k-means on the K - 1 leading components of each view."""
         views = self.views[..., : k - 1].contiguous()
+        if k == 2:  # EM soon moves a cut on a line to its place. A skewed line is cut in its tail.
+            line = views[..., 0]
+            line = line * line.pow(3).sum(1, keepdim=True).sign()
+            cuts = line.new_tensor([name.startswith("skewed") for name in self.names])
+            return Starts(
+                self.names, (line > (line.square().mean(1).sqrt() * cuts)[:, None]).long()
+            )
         runs = min(3, affordable_starts(*views.shape[1:], k))
-        return Starts(
-            self.names, best_start(*kmeans_starts(views, k, generator, runs, self.weight, 7))
-        )
+        found = kmeans_starts(views, k, generator, runs, self.weight, 2 * _LLOYD_STEPS)
+        return Starts(self.names, best_start(*found))
 
 
-def _excess(variances: Tensor, factors: Factors, count: int) -> Tensor:
-    return (variances / outer([diagonal(factor) for factor in factors])).topk(count).indices
+def _variances(factors: Factors) -> Tensor:
+    return outer([diagonal(factor) for factor in factors])
 
 
-def _whitened(x: Tensor, factors: Factors, entries: Tensor) -> Tensor:
-    lower = root(submatrix(factors, entries[None])[0])
-    return torch.linalg.solve_triangular(lower.T, x, upper=True, left=False).nan_to_num_(0, 0, 0)
+def _pooled(excess: Tensor, dims: Dims) -> Tensor:
+    """Each entry's excess, raised by that of the best fibre through it."""
+    grid = (excess - 1).view(dims)
+    fibres = [grid.sum(m, keepdim=True).expand(dims) / size**0.5 for m, size in enumerate(dims)]
+    return (grid + torch.stack(fibres).amax(0)).flatten()

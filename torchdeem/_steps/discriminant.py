@@ -41,6 +41,21 @@ def refit_in_span(cross: Tensor, gram: Tensor) -> Tensor:
     return torch.linalg.solve_ex(stable, cross, left=False).result
 
 
+def fade_weak_directions(between: Tensor, noise: Tensor) -> Tensor:
+    """A filter (R, K - 1, K - 1) that keeps the directions whose `between` variance exceeds `noise`.
+
+    Its trace is the rank that remains. The strongest direction always passes.
+    """
+    limit = torch.minimum(noise, mean_variance(between) * (0.2 * between.shape[-1]))
+    ratio = between / limit.clamp_min(torch.finfo(between.dtype).tiny ** 0.5)
+    eye = identity_like(between)
+    # 1 - 1 / (1 + x²), by way of x / (1 + x), which stays well scaled.
+    low = torch.linalg.inv_ex(ratio + eye).inverse
+    high = eye - low
+    passed = high @ high
+    return torch.linalg.solve_ex(passed.baddbmm(low, low), passed).result
+
+
 def canonical_axes(within: Tensor, between: Tensor, eps: float) -> Tensor:
     """(K - 1, K) weights on K scores that give unit variance within clusters, best axis first.
 

@@ -22,6 +22,7 @@ Read = Callable[[Tensor], list[int]]  # brings a vector to the host
 
 _NARROWEST, _WIDEST = 48, 512
 _ROUNDS = 16
+_RHO = 1.2  # against the unit diagonal of the standardised problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +95,9 @@ def solve(
     problem = Standardised.of(factors, d)
     sd, width = problem.sd, _NARROWEST if start is None else start.width
     u, thresholds = coef * sd, thresholds / sd
-    pull, rho = problem.pull(u), torch.full_like(sd[..., :1], 0.4)
+    pull, rho = problem.pull(u), torch.full_like(sd[..., :1], _RHO)
     rows, result, spectra, widest = None, u, None, _NARROWEST
-    base = 30 if d.dtype == torch.float32 else 70
+    base = (24 if columns == 1 else 48) * (1 if d.dtype == torch.float32 else 2)
     for attempt in range(_ROUNDS):
         steps = base * min(1 + attempt // 2, 5)
         if min(width, p) > _WIDEST:
@@ -118,7 +119,7 @@ def solve(
         widest = max([widest, *(n for flag, n in zip(flags, demands, strict=True) if flag)])
         if all(flags):
             break
-        width = max(width, min(max(demands) * 3 // 2, width * 3))
+        width = max(width, min(max(demands) * 3 // 2, width * 2 + 16))
         if attempt > 1:
             rho = _rebalanced(rho, u, pull)
         if any(flags):  # Solved candidates leave the batch.

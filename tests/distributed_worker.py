@@ -1,0 +1,116 @@
+"""One of three ranks, started by test_distributed.py. Each scenario asserts for itself."""
+
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from oracle import ESTIMATORS, blobs
+from sklearn.datasets import load_digits
+
+from torchdeem import DEEM, FitWarning
+from torchdeem._data import transfer
+from torchdeem.metrics import clustering_error
+
+
+def shard(tensor, y):
+    """Rank 0 has a few rows of one class, rank 1 nothing, and rank 2 the rest."""
+    few = (y == 0) & (torch.arange(len(y)) < len(y) // 2)
+    return tensor[[few, few & False, ~few][RANK]]
+
+
+def assert_shared(model):
+    states = [None] * 3
+    dist.all_gather_object(states, model.state_dict())
+    torch.testing.assert_close(states[0], states[RANK], rtol=0, atol=0)
+
+
+def every_method_matches_the_pooled_fit():
+    X, y = blobs(300, k=3, gap=4)
+    for make in ESTIMATORS.values():
+        model, pooled = make(3).fit(shard(X, y), group=WORLD), make(3, random_state=0).fit(X)
+        assert_shared(model)
+        assert torch.equal(model.labels_, model.predict(shard(X, y)))
+        assert clustering_error(pooled.labels_, model.predict(X)) < 0.01
+        assert model.score(X) == pytest.approx(pooled.score(X), abs=0.02)
+    digits = load_digits(n_class=4)
+    X, y = torch.tensor(digits.images), torch.tensor(digits.target)
+    model = DEEM(4, random_state=0).fit(shard(X, y), group=WORLD)
+    assert_shared(model)
+    pooled = DEEM(4, random_state=0).fit_predict(X)
+    assert clustering_error(y, model.predict(X)) < clustering_error(y, pooled) + 0.02
+
+
+def loaders_notes_and_missing_entries_may_differ_by_rank():
+    X, y = blobs(200)
+    X[(y == 1).nonzero()[0], 0, 0] = torch.nan
+    own = shard(X, y)
+    notes = {"known_labels": torch.ones(len(own))} if RANK == 0 else {}
+    model = DEEM(missing="impute", random_state=RANK)
+    model.fit(torch.utils.data.DataLoader(own, 32), group=WORLD, **notes)
+    assert_shared(model)
+    assert torch.equal(model.predict(X), 1 - y)
+
+
+def traffic_does_not_grow_with_the_rows():
+    sent, real = [], dist.all_reduce
+    dist.all_reduce = lambda tensor, **kwargs: (sent.append(tensor.numel()), real(tensor, **kwargs))
+
+    def traffic(n, iterations):
+        sent.clear()
+        DEEM(max_iter=iterations, tol=0, random_state=0).fit(
+            blobs(n, gap=3)[0][RANK::3], group=WORLD
+        )
+        return sum(sent)
+
+    assert 0 < traffic(300, 6) - traffic(300, 3) == traffic(9000, 6) - traffic(9000, 3)
+    dist.all_reduce = real
+
+
+class FailsLater:
+    def __init__(self, X, passes):
+        self.X, self.passes = X, passes
+
+    def __iter__(self):
+        self.passes -= 1
+        if self.passes < 0 and RANK == 2:
+            raise OSError("the disk went away")
+        yield self.X
+
+
+def trouble_on_one_rank_is_raised_on_all():
+    X = blobs()[0]
+    for bad, arguments, message in [
+        (X * torch.nan, {}, "NaN"),
+        (X[:, :2], {}, "different shapes"),
+        ("text", {}, "is a str"),
+        (X, {"tol": -1}, "tol"),
+        (X, {"n_clusters": 3}, "differ in clusters"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            DEEM(**arguments if RANK == 1 else {}).fit(bad if RANK == 1 else X, group=WORLD)
+    transfer._HOST_COPY = 0
+    for passes in range(7):
+        with pytest.raises((OSError, RuntimeError), match="went away"):
+            DEEM(random_state=0).fit(FailsLater(X, passes), group=WORLD)
+
+
+def a_fit_without_a_group_stays_local():
+    if RANK == 1:
+        X, y = blobs()
+        assert clustering_error(y, DEEM(random_state=0).fit_predict(X)) == 0
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", FitWarning)
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    RANK, WORLD = dist.get_rank(), dist.group.WORLD
+    every_method_matches_the_pooled_fit()
+    loaders_notes_and_missing_entries_may_differ_by_rank()
+    traffic_does_not_grow_with_the_rows()
+    trouble_on_one_rank_is_raised_on_all()
+    a_fit_without_a_group_stays_local()
+    dist.barrier()
+    print(f"rank {RANK} passed", flush=True)
+    dist.destroy_process_group()

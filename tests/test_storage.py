@@ -1,0 +1,119 @@
+import io
+from pathlib import Path
+
+import pytest
+import torch
+from oracle import blobs
+from torch import nn
+
+import torchdeem
+from torchdeem import DEEM
+
+SAVED = Path(__file__).parent / "saved"
+CHOICES = ("n_clusters_", "penalty_", "shrinkage_", "n_iter_", "converged_", "candidates_")
+
+
+def assert_same(a, b, X):
+    assert torch.equal(a(X), b(X)) and torch.equal(a.score_samples(X), b.score_samples(X))
+    assert all(getattr(a, name) == getattr(b, name) for name in CHOICES)
+    assert a.summary() == b.summary()
+
+
+@pytest.mark.parametrize("refitted", [False, True])
+def test_state_dict_loads_into_a_fresh_or_differently_fitted_parent(make, refitted):
+    X, file = blobs(k=3, dtype=torch.float64)[0], io.BytesIO()
+    source = nn.Sequential(nn.Identity(), make(3).fit(X))
+    torch.save(source.state_dict(), file)
+    file.seek(0)
+    target = nn.Sequential(
+        nn.Identity(), make(2).fit(blobs(dims=(3, 2, 2))[0]) if refitted else make()
+    )
+    target.load_state_dict(torch.load(file, weights_only=True))
+    assert_same(source[1], target[1], X)
+    assert not hasattr(target[1], "labels_")
+
+
+def test_a_broken_state_dict_changes_nothing():
+    X = blobs()[0]
+    model = DEEM(random_state=0).fit(X)
+    state, before = model.state_dict(), model(X)
+    with pytest.raises(RuntimeError, match="coef_ has shape"):
+        model.load_state_dict(state | {"coef_": state["coef_"][:1], "means_": state["means_"] * 2})
+    with pytest.raises(RuntimeError, match="Missing key"):
+        model.load_state_dict({})
+    assert torch.equal(model(X), before)
+
+
+def test_file_keeps_the_model_and_plain_arguments(make, tmp_path):
+    X = blobs()[0]
+    model = make(range(2, 4), dtype=torch.float64, device=torch.device("cpu")).fit(X)
+    model.save(tmp_path / "model.pt")
+    loaded = torchdeem.load(tmp_path / "model.pt")
+    assert_same(model, loaded, X)
+    assert type(loaded) is type(model)
+    assert loaded.get_params() == model.get_params() | {"device": "cpu"}
+
+
+def test_file_drops_starting_labels_and_callables(tmp_path):
+    X, y = blobs()
+    DEEM(penalty=lambda t: 0.2, init=y).fit(X).save(tmp_path / "model.pt")
+    loaded = torchdeem.load(tmp_path / "model.pt")
+    assert (loaded.penalty, loaded.init, loaded.penalty_) == ("auto", "auto", 0.2)
+
+
+@pytest.mark.parametrize("name", ["deem", "separate"])
+def test_files_of_version_one_still_open(name):
+    model = torchdeem.load(SAVED / f"version1_{name}.pt")
+    expected = torch.load(SAVED / "version1_outputs.pt", weights_only=True)
+    torch.testing.assert_close(model(expected["X"]), expected[name]["forward"])
+    torch.testing.assert_close(model.score_samples(expected["X"]), expected[name]["density"])
+    fresh = type(model)()
+    fresh.load_state_dict(expected[name]["state_dict"])
+    assert_same(model, fresh, expected["X"])
+
+
+class Toucher:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_bad_files_are_named_and_run_no_code(tmp_path):
+    path, good = tmp_path / "model.pt", (SAVED / "version1_deem.pt").read_bytes()
+    content = torch.load(SAVED / "version1_deem.pt", weights_only=True)
+    at = good.index(content["state"]["means_"].numpy().tobytes())
+    for data in (
+        b"",
+        b"id,x\n",
+        good[: len(good) // 2],
+        good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :],
+    ):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="truncated, damaged or another kind"):
+            torchdeem.load(path)
+    for saved, message in [
+        (content["state"], "load_state_dict"),
+        (content | {"version": 2}, "upgrade torchdeem"),
+        (content | {"state": {}}, "lacks"),
+        (content | {"arguments": Toucher(tmp_path / "ran")}, "never loaded"),
+    ]:
+        torch.save(saved, path)
+        with pytest.raises(ValueError, match=message):
+            torchdeem.load(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path, model = tmp_path / "model.pt", DEEM(random_state=0).fit(blobs()[0])
+    path.write_bytes(b"old")
+
+    def fail(content, target):
+        Path(target).write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        model.save(path)
+    assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]

@@ -1,4 +1,4 @@
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -90,17 +90,9 @@ def test_kmeans_is_as_good_as_scikit_learn():
 
 
 def test_tensorly_backend_is_left_alone_in_every_thread():
-    model, seen = DEEM(2, random_state=0).fit(blobs()[0]), []
-
-    def work():
-        model.sample(2)
-        seen.append(tl.get_backend())
-        tl.backend._backend, before = tl.backend.load_backend("pytorch"), tl.backend._backend
-        seen.append(tl.get_backend())  # The thread still follows the process's choice.
-        tl.backend._backend = before
-
-    thread = threading.Thread(target=work)
-    thread.start()
-    thread.join()
-    model.sample(2)
-    assert [*seen, tl.get_backend()] == ["numpy", "pytorch", "numpy"]
+    model = DEEM(2, random_state=0).fit(blobs()[0])
+    with ThreadPoolExecutor(1) as other:
+        other.submit(model.sample, 2).result()
+        assert other.submit(tl.get_backend).result() == tl.get_backend() == "numpy"
+        with tl.backend_context("pytorch"):  # The thread still follows the process's choice.
+            assert other.submit(tl.get_backend).result() == "pytorch"

@@ -229,3 +229,31 @@ def test_a_model_other_than_the_one_asked_for_warns(method):
         assert any(message in str(warning.message) for warning in caught)
         assert caught[0].filename == __file__
         assert_sound(model, data)
+
+
+@pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
+def test_a_mask_that_unbounds_the_likelihood(make):
+    X, y = blobs(200, (4, 4), gap=0)
+    X[y == 1] += 10
+    X[:, 1:, :2] = 0
+    model = make(2, max_iter=150, tol=0).fit(X)
+    assert_sound(model, X)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_far_clusters_on_a_line_and_an_outlier_behind_a_wild_entry(seed):
+    X, y = blobs(200, (10, 10, 4), k=3, gap=0, seed=seed)
+    X += 3 * y.view(-1, 1, 1, 1)
+    assert clustering_error(y, DEEM(3, random_state=0).fit_predict(X)) == 0
+    X, y = blobs(200, (120,), gap=0, seed=seed)
+    X[y == 1] += 3
+    X[:, 0] *= 1e6
+    X[0] += 1e3
+    assert clustering_error(y[1:], DEEM(random_state=0).fit_predict(X)[1:]) == 0
+
+
+def test_an_outlier_in_a_stream_leaves_the_model_whole():
+    X, y = blobs()
+    model, batch = DEEM(random_state=0).fit(X), X[:20].clone()
+    batch[3] += 1e9
+    assert clustering_error(y, model.partial_fit(batch).predict(X)) == 0

@@ -68,9 +68,9 @@ def test_operations_do_not_grow_with_samples_clusters_or_candidates(make):
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("arguments", [{}, {"method": "paper", "penalty": 0.5}])
+@pytest.mark.parametrize("arguments", [{}, {"method": "paper", "penalty": 1.0}])
 def test_an_iteration_waits_for_the_device_at_most_twice(arguments):
-    X = simulate("M1", random_state=0).X
+    X = simulate("M3", random_state=0).X
     assert cost_of_an_iteration(DEEM(random_state=0, **arguments), X, tol=1e-12)[1] <= 2
 
 

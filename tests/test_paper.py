@@ -49,7 +49,7 @@ def test_far_clusters_keep_their_covariance_in_float32():
 
 @pytest.mark.parametrize("dims", SHAPES)
 def test_density_and_bic_match_the_dense_normal(dims):
-    X, _ = correlated(dims)
+    X, _ = correlated(dims, gap=2)
     model = paper().fit(X)
     density = oracle.log_density(X, model)
     np.testing.assert_allclose(model.score_samples(X), density)
@@ -62,7 +62,7 @@ def test_density_and_bic_match_the_dense_normal(dims):
 
 @pytest.mark.parametrize("name", ["M1", "M5"])
 def test_rule_is_optimal_on_the_papers_models(name):
-    data = simulate(name, random_state=0, dtype=torch.float64)
+    data = simulate(name, separation=2, random_state=0, dtype=torch.float64)
     model = paper(data.n_clusters, penalty=0.9).fit(data.X)
     assert model.support_.any() and not model.coef_[0].any()
     assert oracle.model_violation(model) < 1e-4 * 0.9

@@ -77,10 +77,11 @@ def scatters(x: Tensor, dims: Dims) -> Factors:
     return tuple(scatter(x, dims, mode) for mode in range(len(dims)))
 
 
-def scatter(x: Tensor, dims: Dims, mode: int) -> Tensor:
-    """One mode of `scatters`."""
+def scatter(x: Tensor, dims: Dims, mode: int, change: Tensor | None = None) -> Tensor:
+    """One mode of `scatters`, with its fibres multiplied by `change`."""
     lead, size, after = x.shape[:-2], dims[mode], math.prod(dims[mode + 1 :])
     rows = x.reshape(*lead, -1, size, after).mT.reshape(*lead, -1, size)
+    rows = rows if change is None else rows @ change.mT
     return (rows.mT @ rows).mul_(size / x.shape[-1])
 
 
@@ -113,7 +114,7 @@ def submatrix(factors: Sequence[Tensor], entries: Tensor) -> Tensor:
 
 def log_determinant(roots: Sequence[Tensor]) -> Tensor:
     """Log-determinant of the product whose factors have the Cholesky factors `roots`."""
-    p = math.prod(root.shape[-1] for root in roots)
+    p = math.prod([root.shape[-1] for root in roots])
     terms = [diagonal(root).log().sum(-1) * (2 * p / root.shape[-1]) for root in roots]
     return sum(terms[1:], terms[0])
 

@@ -146,7 +146,7 @@ class MixtureEstimator(Predictor, ScikitProtocol):
             if warm:
                 settings = self._warm(settings, reader)
             init = None if warm or isinstance(self.init, str) else self.init
-            notes = read_notes(weight, known, init, max(settings.clusters))
+            notes = read_notes(weight, known, init, min(settings.clusters))
             return method, settings, reader, notes
 
         method, settings, reader, notes = team.each(prepare)
@@ -285,4 +285,10 @@ def _early_rows(before: Tensor | None, reader: Reader, settings: Settings) -> Te
 def _computing(device: torch.device) -> Iterator[None]:
     """No graph, and no autocast, which would round scatter matrices to half precision."""
     with torch.inference_mode(), torch.autocast(device.type, enabled=False):
-        yield
+        try:
+            yield
+        except torch.linalg.LinAlgError as error:
+            raise ValueError(
+                "The covariance of X is too close to singular to compute with. Pass "
+                "dtype=torch.float64 or a shrinkage such as 0.1, or remove extreme values."
+            ) from error

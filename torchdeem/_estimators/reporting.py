@@ -57,8 +57,8 @@ def warn_about(outcome: Outcome, sizes: Tensor, tol: float | None) -> None:
         )
     elif k > 1 and rule is not None and fit.penalty and not rule.coef.any():
         messages.append(
-            f"The penalty {fit.penalty:.3g} is so large that no entry is selected, and all samples "
-            "share one cluster. Lower the penalty, or ask for one cluster."
+            f"The penalty {fit.penalty:.3g} is so large that no entry is selected, so all clusters "
+            "but one are empty. Lower the penalty, or ask for one cluster."
         )
     elif empty:
         messages.append(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Source
-from .._kronecker import Factors, diagonal, fibres
+from .._kronecker import diagonal, fibres
 from .._records import Mixture, Rule
 from .._spectrum import Eigen, operator
 from .._steps.covariance import widest_dtype
@@ -14,40 +14,46 @@ from .._steps.discriminant import contrasts, discriminants, refit_in_span
 from .._steps.lasso import Read
 from .._steps.splitting import group_norms, improve_everywhere
 from .loop import State
-from .moments import Posterior, cluster_means
+from .moments import Posterior, Scatter, cluster_means
 
 _SOLVER_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class DenseSteps:
-    """The rule's directions come from the total covariance, which all candidates share.
-
-    For vectors, those span the same space as the directions from the within covariance.
-    """
+    """The rule's directions come from one shrunken covariance, which all candidates share."""
 
     source: Source
     spectra: tuple[Eigen, ...]  # of the shrunken factors, at a mean variance of one
-    variance: Tensor  # the mean total variance of an entry
+    variance: Tensor  # the mean variance of an entry within the clusters
     shrinkage: float
     penalised: bool = False
 
     @classmethod
-    def of(cls, source: Source, total: Factors, shrinkage: float) -> "DenseSteps":
+    def of(
+        cls, scatter: Scatter, posterior: Posterior, shrinkage: float
+    ) -> tuple["DenseSteps", Mixture]:
+        """The steps with the covariance within the clusters of `posterior`, and those clusters."""
+        source = scatter.source
+        weights, means = cluster_means(source, posterior)
+        within = scatter.safely(posterior, weights, means)[1]
+
+        def residuals(chunk: Chunk) -> Tensor:
+            return chunk.root_weigh(chunk.x - posterior.of(chunk)[0].T @ means[0])
+
         spectra = []
         for mode, size in enumerate(source.dims):
             if source.held is not None and source.team.alone and source.n * source.p < size**2:
-                rows = source.map(lambda chunk: chunk.root_weigh(chunk.x))
-                spectra.append(Eigen.of_columns(fibres(rows, source.dims, mode)))
+                spectra.append(Eigen.of_columns(fibres(source.map(residuals), source.dims, mode)))
             else:
-                spectra.append(Eigen.of(total[mode]))
+                spectra.append(Eigen.of(within[mode][0]))
         shrinkage = max(shrinkage, 1e-4)
-        variance = diagonal(total[0]).mean()
-        variance = torch.where(variance > 0, variance, 1)
-        return cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage)
+        variance = diagonal(within[0]).mean()
+        steps = cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage)
+        return steps, Mixture(weights, means, ())
 
     def precondition(self, d: Tensor) -> Tensor:
-        """Multiply (R, K, p) by the inverse of the shrunken total covariance."""
+        """Multiply (R, K, p) by the inverse of the shrunken covariance."""
         return operator(self.spectra, torch.reciprocal)(d / self.variance)
 
     def largest_penalty(self, mixture: Mixture) -> Tensor:
@@ -65,7 +71,8 @@ class DenseSteps:
             c = improve_everywhere(self.spectra, d * 0, d / sd, thresholds, rho, _SOLVER_STEPS) / sd
         else:
             c = self.precondition(d)
-        mix = refit_in_span(d @ c.mT, self._score_covariance(c, d, state.mixture))
+        c = c / c.norm(dim=(1, 2), keepdim=True).clamp_min(1e-30) / sd  # Only the span matters.
+        mix = refit_in_span(d @ c.mT, self._score_covariance(c, state.mixture))
         return replace(state, rule=Rule(*discriminants(basis, mix @ c, weights, means, weights)))
 
     def maximize(self, state: State, iteration: int) -> tuple[State, Tensor]:
@@ -79,7 +86,7 @@ class DenseSteps:
         basis = contrasts(mixture.weights)
         return basis, (basis * mixture.weights[:, None]) @ mixture.means
 
-    def _score_covariance(self, c: Tensor, d: Tensor, mixture: Mixture) -> Tensor:
+    def _score_covariance(self, c: Tensor, mixture: Mixture) -> Tensor:
         """The shrunken within covariance of the scores X·C, with no Kronecker assumption."""
         wide = widest_dtype(c.device)
 
@@ -91,5 +98,4 @@ class DenseSteps:
         centres = (c @ mixture.means.mT).to(wide)
         rounding = 100 * torch.finfo(c.dtype).eps
         within = total * (1 + rounding) - (centres * mixture.weights[:, None]) @ centres.mT
-        noise = self.variance * (1 + rounding) - d.square().mean(2).sum(1)[:, None, None]
-        return within.to(c.dtype).lerp(noise.relu() * c @ c.mT, self.shrinkage)
+        return within.to(c.dtype).lerp(self.variance * c @ c.mT, self.shrinkage)

@@ -89,11 +89,13 @@ def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, floa
         return [chunk.add_rows(power) for power in (squares, squares * x)]
 
     squares = sample.map(norms)
-    weight = (squares > 0) * (1.0 if sample.notes.weight is None else sample.notes.weight)
+    weight = (squares > 0).to(squares.dtype) * (
+        1 if sample.notes.weight is None else sample.notes.weight
+    )
     relative = squares * weight.sum() / (squares * weight).sum() - 1
     misfit = (relative.square() * weight).sum() / weight.sum() * sample.p / 2
     second, third = (part / sample.total for part in sample.sum(powers))
     skews = (third / second**1.5).square() * sample.n / 6
-    found = torch.stack([misfit.to(skews.dtype), skews.clamp_max(9).nanmean()])
+    found = torch.stack([misfit, skews.clamp_max(9).nanmean()])
     misfit_value, skew_value = found.nan_to_num(math.inf).tolist()
     return misfit_value, skew_value

@@ -1,24 +1,22 @@
 """The default's search where the model does not hold: a neighbour graph starts and selects."""
 
-from dataclasses import dataclass, replace
-from statistics import median_low
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Source
-from .._kronecker import Factors
-from .._records import Mixture, Rule, map_tensors, take
+from .._records import map_tensors, take
 from .._steps.measures import Plain
 from .dense import DenseSteps
-from .graph import Diffusion, Graph
+from .graph_starts import contests
 from .loop import State, run
-from .moments import Posterior, Scatter, cluster_means, total_scatter
+from .moments import Posterior, Scatter
 from .pilot import Pilot
 from .polish import polished
 from .settings import Fit, Settings, candidate
-from .starts import Starts, labels_by, respecting_known, warm_labels
+from .starts import labels_by
 
 _SHRINKAGE = 0.3
 _TOL = 0.05
@@ -28,97 +26,64 @@ _LABELS_LOST = 0.01
 _POLISH_ABOVE = 0.02  # the share of the start's labels that the rule may miss
 
 
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    row: dict[str, Any]
-    state: State
-    n_iter: int
-    converged: bool
-    polished: bool = False
-
-
 def graph_search(pilot: Pilot, settings: Settings, why: str) -> Fit:
-    sample, most = pilot.sample, max(settings.clusters)
-    total = total_scatter(sample, Plain(sample.dims))
+    sample, held = pilot.sample, contests(pilot, settings)
     shrinkage = _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
-    steps = DenseSteps.of(sample, total, shrinkage)
-    graph = Graph.of(pilot.scores, median_low(settings.clusters)) if sample.n > 3 else None
-    fresh = not settings.only_kmeans and sample.notes.start is None
-    diffusion = Diffusion.of(graph, most, settings.generator) if graph and fresh else None
-    # Under a wrong model, iterations mostly drift away from a good start.
-    limits = settings.limited(0, _TOL)
+    winner = max(held, key=lambda contest: contest.values[contest.best])
+    rows = []
+    for contest in held:
+        for i, (name, value) in enumerate(zip(contest.starts.names, contest.values, strict=True)):
+            rows.append(candidate(contest.k, name, 0.0, shrinkage, "cohesion", value))
+            if contest is winner and i == winner.best:
+                row = rows[-1]
 
-    rows, choices = [], []
-    for k in settings.clusters:
-        starts = _starts(pilot, k, settings, graph, diffusion)
-        weights, means = cluster_means(sample, Posterior.from_labels(starts.labels, k))
-        result = run(steps, State(Mixture(weights, means, ()), weights[:, 0] * 0), limits)
-        labels = labels_by(result.state.sure_rule, sample)
-        held = graph.cohesion(labels, k) if graph else torch.ones_like(weights)
-        values = (_reward(k) - (1 - held).sum(1)).tolist()
-        found = [
-            candidate(k, name, 0.0, shrinkage, "cohesion", value)
-            for name, value in zip(starts.names, values, strict=True)
-        ]
-        best = _preferred(starts.names, [value / k for value in values])
-        state = take(result.state, slice(best, best + 1))
-        choice = _Choice(found[best], state, result.n_iter[best], result.converged[best])
-        rows, choices = rows + found, [*choices, (choice, starts.labels[best], labels[best])]
-        settings.tick()
-    choice, start, labels = max(choices, key=lambda each: each[0].row["value"])
+    start = winner.starts.labels[winner.best : winner.best + 1]
+    scatter = Scatter.of(sample, Plain(sample.dims, shrinkage))
+    steps, mixture = DenseSteps.of(scatter, Posterior.from_labels(start, winner.k), shrinkage)
+    limits = settings.limited(0, _TOL)  # Under a wrong model, EM drifts away from a good start.
+    result = run(steps, State(mixture, mixture.weights[:, 0] * 0), limits)
+    state = result.state
+    from_graph = not (limits.max_iter or winner.clear or settings.only_kmeans)
+    missed = _share(sample, labels_by(state.sure_rule, sample) != start) if from_graph else 0
+    if polish := missed > _POLISH_ABOVE:
+        state = replace(state, rule=polished(sample, state.sure_rule, start, steps.precondition))
 
-    name = choice.row["start"]
-    from_graph = name in ("diffusion", "previous fit") and not limits.max_iter
-    if from_graph and _share(sample, start != labels) > _POLISH_ABOVE:
-        rule = polished(sample, choice.state.sure_rule, start[None], steps.precondition)
-        choice = replace(choice, state=replace(choice.state, rule=rule), polished=True)
-    choice, path = _sparsest(steps, choice)
-    choice.row["chosen"] = True
-    how = "is the most cohesive on a neighbour graph" if graph and rows[1:] else "is kept"
-    reason = f"{why}, and the {name} start {how}"
-    fit = _closed(steps, choice, total, settings)
-    return replace(fit, shrinkage=shrinkage, candidates=rows + path, reason=reason)
+    how = "is the most cohesive on a neighbour graph" if rows[1:] else "is kept"
+    how = "gives clusters that stand clearly apart" if winner.clear else how
+    for sparse, tried in _path(steps, state, row, polish):
+        rows.append(tried)
+        if tried["value"] >= 1 - _LABELS_LOST and not row["penalty"]:
+            state, row = sparse, tried
+    row["chosen"] = True
+    return Fit(
+        mixture=scatter.start(Posterior.by(state.sure_rule))[1],
+        rule=state.rule,
+        penalty=row["penalty"],
+        shrinkage=shrinkage,
+        n_iter=max(1, result.n_iter[0]),
+        converged=result.converged[0] or settings.max_iter is None,
+        candidates=rows,
+        reason=f"{why}, and the {row['start']} start {how}",
+        plan=polish,
+    )
 
 
 def graph_refine(fit: Fit, source: Source, settings: Settings) -> Fit:
-    """One iteration on all of the data, unless the user asked for more or it would do harm."""
-    total = total_scatter(source, Plain(source.dims))
-    steps = replace(DenseSteps.of(source, total, fit.shrinkage), penalised=fit.penalty > 0)
-    penalty = fit.mixture.weights.new_full((1,), fit.penalty)
-    choice = _Choice({}, State(replace(fit.mixture, factors=()), penalty, fit.rule), 0, True)
-    if settings.max_iter or not fit.plan:  # An iteration would undo a polished rule.
-        result = run(steps, choice.state, settings.limited(1, _TOL))
-        choice = _Choice({}, result.state, result.n_iter[0], result.converged[0])
-    closed = _closed(steps, choice, total, settings)
-    kept = ("shrinkage", "candidates", "reason", "evident")
-    return replace(closed, **{name: getattr(fit, name) for name in kept})
-
-
-def _starts(
-    pilot: Pilot, k: int, settings: Settings, graph: Graph | None, diffusion: Diffusion | None
-) -> Starts:
-    sample = pilot.sample
-    if sample.notes.start is not None:
-        return Starts(["given labels"], sample.notes.start[None])
-    starts = pilot.kmeans(k)
-    if graph and diffusion and 1 < k < sample.n // 2 - 1:
-        labels = diffusion.labels(k, settings.generator, sample.notes.weight)
-        starts = Starts(["diffusion"], graph.smoothed(labels, k)) + starts
-    if (warm := warm_labels(sample, settings)) is not None:
-        starts += Starts(["previous fit"], warm[None])
-    return respecting_known(starts, sample, k)
-
-
-def _reward(k: int) -> float:
-    """The normalised cut that K clusters are worth: about 0.2 for a second, 0.1 for a tenth."""
-    return 0.38 * k**0.65
-
-
-def _preferred(names: list[str], cohesions: list[float]) -> int:
-    """The most cohesive start. On a tie the graph knows nothing that distances do not."""
-    favour = {"diffusion": -1e-4, "previous fit": 0.01, "known labels": 0.05}
-    scores = [value + favour.get(name, 0) for name, value in zip(names, cohesions, strict=True)]
-    return scores.index(max(scores))
+    """One M- and E-step on all of the data, unless the user asks for more or it would do harm."""
+    scatter = Scatter.of(source, Plain(source.dims, fit.shrinkage))
+    assert fit.rule is not None
+    rule, was_polished = fit.rule, fit.plan
+    if settings.max_iter or not was_polished:
+        steps, mixture = DenseSteps.of(scatter, Posterior.by(rule), fit.shrinkage)
+        penalty = fit.mixture.weights.new_full((1,), fit.penalty)
+        state = State(mixture, penalty)
+        result = run(replace(steps, penalised=fit.penalty > 0), state, settings.limited(0, _TOL))
+        converged = result.converged[0] or settings.max_iter is None
+        rule, fit = (
+            result.state.sure_rule,
+            replace(fit, n_iter=max(1, result.n_iter[0]), converged=converged),
+        )
+    return replace(fit, rule=rule, mixture=scatter.start(Posterior.by(rule))[1])
 
 
 def _share(sample: Source, flags: Tensor) -> float:
@@ -126,16 +91,17 @@ def _share(sample: Source, flags: Tensor) -> float:
     return float((flags if weight is None else flags * weight).sum()) / sample.total
 
 
-def _sparsest(steps: DenseSteps, dense: _Choice) -> tuple[_Choice, list[dict[str, Any]]]:
-    """The sparsest rule on a path of penalties that keeps the dense rule's labels."""
-    sample, row, state = steps.source, dense.row, dense.state
-    k, ranks = row["n_clusters"], sum(e.values.shape[-1] for e in steps.spectra)
-    if k == 1 or k * sample.p * ranks > _PATH_WORK:
-        return dense, []
+def _path(
+    steps: DenseSteps, state: State, row: dict[str, Any], polish: bool
+) -> list[tuple[State, dict[str, Any]]]:
+    """Sparser rules, sparsest first, each with the share of the dense rule's labels it keeps."""
+    sample, k = steps.source, row["n_clusters"]
+    if k == 1 or k * sample.p * sum(e.values.shape[-1] for e in steps.spectra) > _PATH_WORK:
+        return []
     penalties = steps.largest_penalty(state.mixture) * state.penalty.new_tensor(_PATH)
     mixture = map_tensors(lambda t: t.expand(len(_PATH), *t.shape[1:]), state.mixture)
     path = replace(steps, penalised=True).expect(State(mixture, penalties), 0, Tensor.tolist)
-    if dense.polished:
+    if polish:
         labels = labels_by(state.sure_rule, sample)
         path = replace(path, rule=polished(sample, path.sure_rule, labels, steps.precondition))
     sparse, full = Posterior.by(path.sure_rule), Posterior.by(state.sure_rule)
@@ -153,17 +119,4 @@ def _sparsest(steps: DenseSteps, dense: _Choice) -> tuple[_Choice, list[dict[str
         candidate(k, row["start"], penalty, row["shrinkage"], "labels kept", value)
         for penalty, value in zip(penalties.tolist(), values, strict=True)
     ]
-    for i, value in enumerate(values):
-        if value >= 1 - _LABELS_LOST:
-            return replace(dense, row=rows[i], state=take(path, slice(i, i + 1))), rows
-    return dense, rows
-
-
-def _closed(steps: DenseSteps, choice: _Choice, total: Factors, settings: Settings) -> Fit:
-    """Close with the M-step of the final responsibilities."""
-    rule: Rule = choice.state.sure_rule
-    scatter = Scatter.of(steps.source, Plain(steps.source.dims, steps.shrinkage), total)
-    mixture = scatter.start(Posterior.by(rule))[1]
-    converged = choice.converged or settings.max_iter is None
-    penalty, n_iter = float(choice.state.penalty), max(1, choice.n_iter)
-    return Fit(mixture, rule, penalty, 0.0, n_iter, converged, [], "", plan=choice.polished)
+    return [(take(path, slice(i, i + 1)), tried) for i, tried in enumerate(rows)]

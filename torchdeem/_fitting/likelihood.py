@@ -89,7 +89,7 @@ class LikelihoodSearch:
     ) -> Fit:
         result, penalties = self.run(sample, start, settings)
         state, shrinkage = result.state, settings.shrinkage or 0.0
-        cost = math.log(max(sample.total, 1)) * self.parameters(state).cpu()
+        cost = math.log(max(sample.total, 1)) * self.parameters(state).cpu().double()
         values = (deviance(sample, state.mixture) + cost).nan_to_num(math.inf).tolist()
         pairs = [(names[i * len(names) // len(values)], p) for i, p in enumerate(penalties)]
         k = state.mixture.weights.shape[1]

@@ -141,7 +141,7 @@ class Scatter:
         least = 0.05 if self.source.dtype == torch.float32 else 1e-3
         kept = torch.cat([diagonal(w) for w in within], 1)
         whole = torch.cat([diagonal(total) for total in self.total])
-        return bool(self.source.team.agree((kept < whole * least).any()))
+        return bool(self.source.team.agree(~(kept >= whole * least).all()))
 
     def safely(
         self, posterior: Posterior, weights: Tensor, means: Tensor

@@ -1,5 +1,7 @@
 """One step of online EM. The model is its own running statistics, so any saved model can go on."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from .._steps.measures import Weighted
 from .moments import Posterior, cluster_means, residual_scatter, separate_scatter
 from .settings import Method
 
+_FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
 _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power
 
 
@@ -25,6 +28,11 @@ def online_step(
 ) -> Model:
     """Blend the moments of `batch` into a model that has `seen` rows behind it."""
     batch, old = batch.placed(Placement(model.center)).settled(), model.mixture
+    if method.robust:
+        typical = batch.map(lambda chunk: chunk.x.norm(dim=1)).median()
+        spread = math.prod(diagonal(factor).sum() for factor in old.factors).sqrt()
+        radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
+        batch = batch.placed(Placement(model.center, radius=radius)).settled()
     rate = (batch.total / (batch.total + seen)) ** _FORGETTING
     posterior = Posterior.by(decider(model))
     shares, centres = cluster_means(batch, posterior)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -62,7 +62,10 @@ class Paper(LikelihoodSearch):
         self, source: Source, start: Posterior | Mixture, settings: Settings
     ) -> tuple[Run, list[float]]:
         scatter = Scatter.of(source, Plain(source.dims, settings.shrinkage or 0.0, True))
-        scatter, mixture = (scatter, start) if isinstance(start, Mixture) else scatter.start(start)
+        if isinstance(start, Mixture):
+            scatter, mixture = replace(scatter, by_residuals=scatter.unsafe_for(start)), start
+        else:
+            scatter, mixture = scatter.start(start)
         scale = source.placement.scale if source.placement else 1.0
         if settings.schedule is not None:
             penalties = [0.0]

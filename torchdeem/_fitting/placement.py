@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Placement, Source
-from .._kronecker import Dims, outer
+from .._kronecker import Dims, diagonal, outer
 from .._records import Mixture, Model, Rule
+from .._steps.covariance import add_diagonal
 from .moments import Posterior, cluster_means
 from .settings import Settings
 from .starts import kmeans_labels
@@ -30,18 +31,29 @@ def place(sample: Source, settings: Settings, robust: bool) -> tuple[Placement, 
         units = [pivot.new_full((size,), 1 if m else scale) for m, size in enumerate(sample.dims)]
         placement = Placement(pivot, tuple(units), scale=scale)
 
-    if robust:
-        sample = _without_outliers(sample.placed(placement), max(settings.clusters))
-    # About a row of the data, a constant entry has a mean of exactly zero.
-    shift = sample.placed(placement).sum(lambda c: [c.add_rows(c.x)])[0] / sample.total
-    placement = replace(placement, center=pivot + shift / placement.scale)
-    sample = sample.placed(placement).settled()
-    if robust and (even := _evened(sample, settings)) is not None:
+    placement, sample = _centred(sample.placed(placement), placement, settings, robust)
+    if not robust:
+        return placement, sample
+    if (even := _evened(sample, settings)) is not None:
         units = list(map(torch.mul, even, placement.units)) if placement.units else even
         placement = replace(placement, units=tuple(units))
-        sample = sample.placed(placement).settled()
-    radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR if robust else None
+        # A wild slice may have hidden an outlier in the others.
+        placement, sample = _centred(sample.placed(placement), placement, settings, robust)
+    radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR
     return replace(placement, radius=radius), sample
+
+
+def _centred(
+    sample: Source, placement: Placement, settings: Settings, robust: bool
+) -> tuple[Placement, Source]:
+    """Move the centre to the mean. From a row of the data, a constant entry moves by exactly 0."""
+    if robust:
+        sample = _without_outliers(sample, max(settings.clusters))
+    shift = sample.sum(lambda chunk: [chunk.add_rows(chunk.x)])[0] / sample.total
+    if placement.units is not None:
+        shift = shift / outer(placement.units)
+    placement = replace(placement, center=placement.center + shift)
+    return placement, sample.placed(placement).settled()
 
 
 def _without_outliers(sample: Source, k: int) -> Source:
@@ -112,6 +124,11 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
 def to_data_units(mixture: Mixture, rule: Rule | None, placement: Placement) -> Model:
     if placement.units is not None:
         mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in placement.units])
+        least = torch.finfo(placement.center.dtype).tiny * 1e3
+        if placement.scale * math.sqrt(least) < 1e-3:  # Only a collapsed variance can underflow.
+            first, *rest = mixture.factors
+            first = add_diagonal(first, (least - diagonal(first)).relu())
+            mixture = replace(mixture, factors=(first, *rest))
     return Model(placement.center, mixture, rule)
 
 

@@ -51,7 +51,7 @@ class Race:
         if self.limits.tol and self.limits.max_iter > self.trial:
             done = self.trial
             state = steps.run(state, replace(self.limits, max_iter=done, tol=0.0)).state
-            early = self._score(steps, state, rows, final=False)
+            early = self._score(steps, state, rows, final=math.isfinite(self.hopeless))
             if early > self.hopeless:
                 return []
             order = sorted(range(len(rows)), key=lambda i: standing(rows[i]))[: self.survivors]

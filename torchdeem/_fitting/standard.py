@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Source
-from .._kronecker import Dims, Factors, apply, identity_like, scatter, scatters
+from .._kronecker import Dims, Factors, apply, diagonal, identity_like, scatter, scatters
 from .._records import Mixture, Rule
 from .._steps.covariance import floors, mean_variance, shrink, whiteners
 from .._steps.density import Density, responsibilities
@@ -42,6 +42,7 @@ class StandardSteps:
     shared: bool
     shrinkage: float
     least: Factors
+    least_shares: Factors
 
     def start(self, posterior: Posterior) -> Mixture:
         weights, means = cluster_means(self.source, posterior)
@@ -88,11 +89,30 @@ class StandardSteps:
                 found = separate_scatter(
                     self.source, posterior, mixture.weights, mixture.means, squares
                 )
-            factors[mode] = shrink(stabilised(found, (self.least[mode],))[0], self.shrinkage)
+            least = self.least[mode] + self.least_shares[mode] * mean_variance(found[0])[:, 0]
+            factors[mode] = shrink(stabilised(found, (least,))[0], self.shrinkage)
         if dims[1:]:  # The scale is in the last factor; it belongs in the first.
             scale = mean_variance(factors[-1])
             factors[0], factors[-1] = factors[0] * scale, factors[-1] / scale
         return replace(mixture, factors=tuple(factor.unflatten(0, lead) for factor in factors))
+
+
+def _floors(source: Source, posterior: Posterior) -> tuple[Factors, Factors]:
+    """Each slice's least variance, and its least share of its factor's mean variance.
+
+    With constant entries, the likelihood can grow without bound as slices drift apart in scale.
+    """
+
+    def squares(rows: Tensor) -> Factors:
+        return scatters(rows, source.dims)
+
+    least = floors(total_scatter(source, squares))
+    if not source.dims[1:]:
+        return least, (least[0] * 0,)
+    within = residual_scatter(source, posterior, cluster_means(source, posterior)[1], squares)
+    share = torch.finfo(source.dtype).eps ** 0.7
+    profiles = [diagonal(w).amin(0) + floor for w, floor in zip(within, least, strict=True)]
+    return least, tuple(profile / profile.mean() * share for profile in profiles)
 
 
 @dataclass(frozen=True)
@@ -102,8 +122,10 @@ class Standard(LikelihoodSearch):
     def run(
         self, source: Source, start: Posterior | Mixture, settings: Settings
     ) -> tuple[Run, list[float]]:
-        least = floors(total_scatter(source, lambda rows: scatters(rows, source.dims)))
-        steps = StandardSteps(source, self.shared, settings.shrinkage or 0.0, least)
+        posterior = Posterior.by(Density.of(start)) if isinstance(start, Mixture) else start
+        steps = StandardSteps(
+            source, self.shared, settings.shrinkage or 0.0, *_floors(source, posterior)
+        )
         mixture = start if isinstance(start, Mixture) else steps.start(start)
         state = State(mixture, torch.zeros_like(mixture.weights[:, 0]))
         return run(steps, state, settings.limited(_MAX_ITER, _TOL)), [0.0] * len(state.penalty)

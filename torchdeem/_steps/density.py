@@ -52,7 +52,9 @@ class Density:
             return self.rule.logits(x)
         residuals = (x - self.mixture.means[:, :, None]).flatten(0, 1)
         white = apply(residuals, [w.flatten(0, 1) for w in self.whiteners])
-        return self.peaks[..., None] - white.square().sum(2).unflatten(0, self.peaks.shape) / 2
+        # A collapsed cluster may be further off than a float can say. Bad input stays NaN.
+        distance = white.square().sum(2).clamp_max(torch.finfo(x.dtype).max / 4) + x.sum(1) * 0
+        return self.peaks[..., None] - distance.unflatten(0, self.peaks.shape) / 2
 
     def log_joint(self, x: Tensor) -> Tensor:
         """(R, K, n) log joint densities."""

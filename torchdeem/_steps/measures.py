@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._kronecker import Dims, Factors, apply, invert_root, scatters
+from .._kronecker import Dims, Factors, apply, invert_root, scatter, scatters
 from .covariance import (
     root,
     scale_by_first_entry,
@@ -64,9 +64,10 @@ class Weighted:
         dims = tuple(r.shape[-1] for r in self.roots)
         if len(dims) == 1:  # There is no other mode, and the scale is not needed.
             return Plain(dims)(rows)
-        white = scatters(apply(rows, self.whiteners), dims)
-        variance = white[0].diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-        return (*(r @ s @ r.mT for r, s in zip(self.roots, white, strict=True)), variance)
+        # Each mode is coloured again before its squares are taken, so they are never indefinite.
+        white = apply(rows, self.whiteners)
+        modes = [scatter(white, dims, mode, lower) for mode, lower in enumerate(self.roots)]
+        return (*modes, white.square_().sum((-2, -1), keepdim=True) / rows.shape[-1])
 
     def factors(self, scatters: Factors) -> Factors:
         scaled = scale_by_whitened(scatters[:-1], scatters[-1])

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from device_check import GPU, fake_gpu
+from device_check import GPU, cost_of_an_iteration, fake_gpu
 from oracle import blobs
 from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader
@@ -48,17 +48,6 @@ def test_host_data_is_uploaded_for_the_fit(make, fits, monkeypatch):
 
     for data in (X, X.numpy(), DataLoader(X, 64)):
         assert (uploads(data, 2) == uploads(data, 4)) == fits
-
-
-def cost_of_an_iteration(model, X, tol=0):
-    """Operations and host synchronisations, averaged over six iterations."""
-    totals = []
-    for limit in (6, 12):
-        with fake_gpu() as counts:
-            model.set_params(max_iter=limit, tol=tol).fit(X.to(GPU))
-        assert model.n_iter_ == limit
-        totals.append((counts.ops.total(), counts.syncs.total()))
-    return [(late - early) / 6 for early, late in zip(*totals, strict=True)]
 
 
 def test_operations_do_not_grow_with_samples_clusters_or_candidates(make):

@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader, Dataset, SubsetRandomSampler, TensorDat
 
 from torchdeem import DEEM
 from torchdeem._data import sampling, transfer
+from torchdeem._fitting import components
 from torchdeem.metrics import clustering_error
 
 
@@ -120,3 +121,20 @@ def test_partial_fit_goes_on_from_a_state_dict_and_follows_drift(make):
     for batch in (X[:0], X[:1], *(X + 0.5).split(100) * 10):
         model.partial_fit(batch)
     torch.testing.assert_close(model.means_, fitted.means_ + 0.5, atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("offset", [1, 1e5])
+def test_a_large_batch_is_predicted_as_its_parts(offset):
+    X = blobs(45000, (100,), gap=2)[0] + offset
+    model = DEEM(random_state=0).fit(X[:500])
+    assert (model.predict(X) != model.predict_proba(X).argmax(1)).sum() <= 1
+
+
+def test_large_volumes_are_screened_and_sketched(monkeypatch):
+    monkeypatch.setattr(transfer, "_HOST_COPY", 0)
+    monkeypatch.setattr(components, "_SKETCH", 2**18)
+    X, y = blobs(80, (36, 36, 36), gap=4)
+    model = DEEM(random_state=0).fit(X)
+    assert clustering_error(y, model.labels_) == 0 and 3 <= model.support_.sum() < 10
+    X[y == 1] += 0.5
+    assert clustering_error(y, DEEM(random_state=0).fit_predict(X)) == 0

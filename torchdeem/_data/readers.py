@@ -115,7 +115,7 @@ def open_reader(X: Any) -> Reader:
 
 def chunk_rows(dims: Dims, device: torch.device, width: int = 0) -> int:
     """Rows in a chunk whose work takes `width` numbers a row, if that is more than the row."""
-    budget = 2**22 if device.type == "cpu" else 2**26
+    budget = 2**21 if device.type == "cpu" else 2**26
     return max(1, budget // max(width, math.prod(dims)))
 
 

@@ -1,11 +1,13 @@
 """The bounded random sample on which starts are found and candidates compete."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._records import map_tensors, take
+from .collector import Collector
 from .readers import ArrayReader
 from .source import Chunk, Notes, Source
 from .team import Team
@@ -79,12 +81,18 @@ def _rows(source: Source, index: Tensor) -> Source:
             return replace(source, team=Team())
         if len(index) * source.p > _NUMBERS:  # Too large to copy: read it anew on each pass.
             return replace(source, reader=reader, n=len(index), notes=notes, team=Team())
-        chunks = replace(source, reader=reader, n=len(index), notes=notes).chunks()
-        parts = [chunk.x for chunk in chunks]
+        parts = (c.x for c in replace(source, reader=reader, n=len(index), notes=notes).chunks())
     else:
-        parts = [chunk.x[_within(index, chunk.rows).to(source.device)] for chunk in source.chunks()]
-    none = torch.empty(0, source.p, dtype=source.dtype, device=source.device)
-    return _in_memory(source, torch.cat([none, *parts]), notes)
+        parts = (c.x[_within(index, c.rows).to(source.device)] for c in source.chunks())
+    return _in_memory(source, _joined(source, parts, len(index)), notes)
+
+
+def _joined(source: Source, parts: Iterable[Tensor], count: int) -> Tensor:
+    rows = Collector(count)
+    rows.add(torch.empty(0, source.p, dtype=source.dtype, device=source.device))
+    for part in parts:
+        rows.add(part)
+    return rows.result()
 
 
 def _within(index: Tensor, rows: slice) -> Tensor:
@@ -104,15 +112,18 @@ def _pooled(local: Source, team: Team, first: int, size: int) -> Source:
         whole[first : first + len(own)] = own
         return team.add([whole])[0]
 
-    none = torch.empty(0, local.p, dtype=local.dtype, device=local.device)
-    x = team.each(lambda: torch.cat([none, *(chunk.x for chunk in local.chunks())]))
+    x = team.each(lambda: _joined(local, (chunk.x for chunk in local.chunks()), local.n))
     return _in_memory(local, pooled(x), map_tensors(pooled, local.notes))
 
 
 def _merged(source: Source) -> Source:
     """Merge equal rows, so that repeating a row is exactly the same as weighting it."""
-    for stride in (max(1, source.p // 32) | 1, 1):  # A few entries usually tell all rows apart.
-        keys = source.map(lambda chunk, stride=stride: _hash(chunk, stride)).cpu()
+    for stride in dict.fromkeys(
+        [source.p // 32 | 1, 1]
+    ):  # A few entries usually tell all rows apart.
+        keys = source.map(
+            lambda chunk, stride=stride: _hash(chunk, stride), 4 * source.p // stride
+        ).cpu()
         distinct, group = keys.unique(return_inverse=True)
         if len(distinct) == source.n:
             return source

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._kronecker import Dims, Factors, outer
 from .._records import map_tensors, take
+from .collector import Collector
 from .readers import Reader, chunk_rows
 from .team import Team
 from .transfer import on_device, worth_holding
@@ -88,7 +89,7 @@ class Source:
     def narrowed(self, entries: Tensor, dims: Dims) -> "Source":
         """The sub-tensors of shape `dims` at the flat positions `entries`."""
         held = None if self.held is None else self.held.index_select(1, entries)
-        return replace(self, entries=entries, dims=dims, held=held)
+        return self.team.each(replace(self, entries=entries, dims=dims, held=held)._hold)
 
     def settled(self) -> "Source":
         """The source ready for many passes: held on the device if it fits, and `total` exact."""
@@ -100,17 +101,19 @@ class Source:
 
     def _hold(self) -> "Source":
         size = self.n * self.p * self.dtype.itemsize
-        if not self.n or not worth_holding(size, self.reader.device, self.device):
+        if (
+            self.held is not None
+            or not self.n
+            or not worth_holding(size, self.reader.device, self.device)
+        ):
             return self
-        held, weights = None, []
+        rows, weights = Collector(self.n), Collector(self.n)
         for chunk in self.chunks():
-            if len(chunk.x) == self.n:
-                return replace(self, held=chunk.x.contiguous(), notes=chunk.notes)
-            held = chunk.x.new_empty(self.n, self.p) if held is None else held
-            held[chunk.rows] = chunk.x
-            weights += [] if chunk.notes.weight is None else [chunk.notes.weight]
-        notes = replace(self.notes, weight=torch.cat(weights) if weights else None)
-        return replace(self, held=held, notes=notes)
+            rows.add(chunk.x)
+            if chunk.notes.weight is not None:
+                weights.add(chunk.notes.weight)
+        notes = replace(self.notes, weight=weights.result() if len(weights) else None)
+        return replace(self, held=rows.result().contiguous(), notes=notes)
 
     def chunks(self, width: int = 0) -> Iterator[Chunk]:
         """Chunks small enough for work that takes `width` numbers a row."""
@@ -151,8 +154,13 @@ class Source:
 
     def map(self, function: Callable[[Chunk], Tensor], width: int = 0, dim: int = 0) -> Tensor:
         """Join what `function` makes of each of this rank's chunks."""
-        parts = [function(chunk) for chunk in self.chunks(width)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+        parts = Collector(self.n)
+        for chunk in self.chunks(width):
+            part = function(chunk)
+            if len(chunk.x) == self.n:
+                return part
+            parts.add(part.movedim(dim, 0))
+        return parts.result().movedim(0, dim).contiguous()
 
     def _notes(self, at: slice) -> Notes:
         return self.notes if at == slice(0, self.n) else take(self.notes, at)

@@ -1,17 +1,20 @@
 """Evaluate a fitted model on any input, chunk by chunk."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._data.readers import Reader, chunk_rows, open_reader
+from .._data.collector import Collector
+from .._data.readers import ArrayReader, Reader, chunk_rows, open_reader
 from .._data.survey import survey
 from .._data.transfer import on_device
 from .._kronecker import Dims
-from .._records import Model
+from .._records import Model, Rule
 from .._steps.impute import Imputer
+from . import outputs
 from .arguments import choice, optional, whole
 from .module import FittedModule
 
@@ -77,27 +80,45 @@ def run_model(
     """Read the rows from `reader`, or from `graph` to keep their gradients."""
     center = model.center
     with torch.autocast(center.device.type, enabled=False):
-        function, width = prepare(model)
         imputer = Imputer(model) if impute else None
+        folded = _folded(model, reader) if finish is outputs.labels else None
+        function, width = prepare(folded or model)
         rows = batch_size or chunk_rows(model.mixture.dims, center.device, width)
         batches: Iterable[Tensor] = reader.batches(rows, center.dtype)
         if graph is not None:
             batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
-        parts, probe = [], center.new_zeros(())
+        parts, probe = (
+            Collector(len(reader) if isinstance(reader, ArrayReader) else 0),
+            center.new_zeros(()),
+        )
         for x in on_device(batches, center.device):
             if imputer is not None and x.isnan().any():
                 x = imputer(x)
-            values = function(x - center)
+            values = function(x if folded else x - center)
             if check:  # NaN and inf reach the outputs, which are cheaper to check than the inputs.
                 probe += (values.detach() * 0).sum()
-            parts.append(finish(values))
-        if not parts:
-            parts.append(finish(function(center[None]))[:0])
+            parts.add(finish(values))
+        if not len(parts):
+            parts.add(finish(function(center[None]))[:0])
     if check and probe.isnan():
         survey(reader, center.dtype, impute)
         raise ValueError(
             f"X lies so far from the fitted data that its scores overflow {center.dtype}. Check "
             "its units, or pass it as float64."
         )
-    result = (parts[0] if len(parts) == 1 else torch.cat(parts)).to(reader.device)
+    result = parts.result().to(reader.device)
     return result.to(reader.dtype) if result.is_floating_point() else result
+
+
+def _folded(model: Model, reader: Reader) -> Model | None:
+    """The rule for uncentred rows, which saves a large batch a copy, if rounding allows it."""
+    rule = model.rule
+    if (
+        rule is None
+        or not isinstance(reader, ArrayReader)
+        or len(reader) * len(model.center) < 2**22
+    ):
+        return None
+    if (rule.coef.abs() @ model.center.abs()).max() * torch.finfo(rule.coef.dtype).eps > 1e-4:
+        return None
+    return replace(model, rule=Rule(rule.coef, rule.intercept - rule.coef @ model.center))

@@ -12,7 +12,7 @@ from .graph_search import graph_refine, graph_search
 from .model_search import ModelSearch, Plan, model_refine
 from .moments import Posterior, cluster_means
 from .pilot import Pilot
-from .screening import oversized, screened
+from .screening import allowances, screened
 from .settings import Fit, Settings
 from .sparse import penalised_rule
 
@@ -30,11 +30,11 @@ class Auto:
         pilot, k = Pilot(sample, settings), max(settings.clusters)
         if settings.penalised:
             return ModelSearch(pilot, sample, fit_frame(sample), settings).fit()
-        large = any(oversized(sample))
+        large = tuple(allowances(sample)) != sample.dims
         if sample.n < max(_FEWEST_ROWS, 3 * k):
             return graph_search(pilot, settings, "there are too few samples to check the model")
         if large and k > _MOST_SCREENED_CLUSTERS:
-            return graph_search(pilot, settings, "a mode is too large to check the model")
+            return graph_search(pilot, settings, "the samples are too large to check the model")
         view = screened(pilot, k)
         frame = _checked_frame(pilot, view, k)
         if not frame.trusted:
@@ -45,10 +45,11 @@ class Auto:
         best, found = min(row["value"] for row in fit.candidates), fit.mixture.weights.shape[1]
         plain = replace(settings, only_kmeans=True)  # Neighbours add nothing to normal clusters.
         if large and k > 1 and _spread_evidence(pilot, max(2, found)) < best:
-            return graph_search(pilot, plain, "the signal is spread over a large mode")
+            return graph_search(pilot, plain, "the signal is spread over many entries")
         if found > 1 and best > -1:
-            fallback = graph_search(pilot, plain, "BIC finds no clusters")
-            return replace(fallback, evident=False)
+            return graph_search(
+                pilot, plain, "no candidate has a better BIC than one cluster", True
+            )
         return replace(fit, reason=f"the data is close to tensor normal, and this has {fit.reason}")
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
@@ -84,10 +85,10 @@ def _spread_evidence(pilot: Pilot, k: int) -> float:
     weights, means = (part[0] for part in cluster_means(sample, Posterior.from_labels(labels, k)))
     shares = (weights @ means.square() / pilot.variances).nan_to_num(0).clamp_max(1 - 1e-6)
     scale = (pilot.variances * (1 - shares)).rsqrt().nan_to_num(0, 0)
-    residuals = sample.map(lambda c: (c.x - means[labels[0, c.rows]]) * scale)[:256]
-    # Correlated entries count as fewer: by the mean square of the products of two rows, over p.
-    products = (residuals[::2] @ residuals[1::2].T).square().mean() / sample.p
-    found = [-(1 - shares).log().sum(), torch.special.entr(weights).sum(), products]
+    norms = sample.map(lambda c: (c.x - means[labels[0, c.rows]]).mul_(scale).square_().sum(1))
+    # Correlated entries count as fewer, and show in a wider spread of the squared norms.
+    overlaps = (norms - norms.median()).abs().median().square() * (1.1 / sample.p)
+    found = [-(1 - shares).log().sum(), torch.special.entr(weights).sum(), overlaps]
     energy, entropy, overlap = torch.stack(found).tolist()
     energy, free = energy * sample.total, sample.p * (k - 1)
     gain = energy - free - free * math.log(energy / free) if energy > free else 0.0

@@ -1,13 +1,19 @@
 """Principal components of a sample, from a few passes over it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from .._data.source import Source
+from .._data.source import Chunk, Source
+
+_SKETCH = 2**23  # numbers
 
 
 def principal_scores(sample: Source, count: int, generator: torch.Generator) -> Tensor:
     """(n, at most `count`) coordinates on the leading components, largest first."""
+    if sample.held is None and sample.p > 2 * (size := _SKETCH // sample.n):
+        sample = _sketched(sample, size, generator)
     width = min(count + 10, sample.p, sample.n)
     draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
     scores = draws.to(sample.device, sample.dtype)
@@ -17,3 +23,15 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
         scores = sample.map(lambda c, basis=basis: c.x @ basis)
     weighted = scores.T if sample.notes.weight is None else scores.T * sample.notes.weight
     return scores @ torch.linalg.eigh(weighted @ scores).eigenvectors.flip(1)[:, :count]
+
+
+def _sketched(sample: Source, size: int, generator: torch.Generator) -> Source:
+    """Rows folded to `size` entries with random signs, which nearly keeps their distances."""
+    signs = torch.randint(2, (sample.p,), generator=generator, device="cpu") * 2 - 1
+    signs = signs.to(sample.device, sample.dtype)
+
+    def folded(chunk: Chunk) -> Tensor:
+        padded = torch.nn.functional.pad(chunk.x * signs, (0, -sample.p % size))
+        return padded.view(len(padded), -1, size).sum(1)
+
+    return replace(sample, held=sample.map(folded), dims=(size,))

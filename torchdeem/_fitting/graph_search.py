@@ -26,7 +26,8 @@ _LABELS_LOST = 0.01
 _POLISH_ABOVE = 0.02  # the share of the start's labels that the rule may miss
 
 
-def graph_search(pilot: Pilot, settings: Settings, why: str) -> Fit:
+def graph_search(pilot: Pilot, settings: Settings, why: str, doubted: bool = False) -> Fit:
+    """If clusters are `doubted`, only ones that stand clearly apart count as evident."""
     sample, held = pilot.sample, contests(pilot, settings)
     shrinkage = _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
     winner = max(held, key=lambda contest: contest.values[contest.best])
@@ -64,6 +65,7 @@ def graph_search(pilot: Pilot, settings: Settings, why: str) -> Fit:
         converged=result.converged[0] or settings.max_iter is None,
         candidates=rows,
         reason=f"{why}, and the {row['start']} start {how}",
+        evident=winner.clear or not doubted,
         plan=polish,
     )
 

@@ -67,8 +67,9 @@ def _judged(pilot: Pilot, starts: Starts, k: int, graph: Graph | None, free: boo
             whole = graph.members(smooth, k).any(0).view(-1, k).all(1, keepdim=True)
             smooth = torch.where(whole, smooth, labels)
             labels = smooth if known is None else torch.where(known < 0, smooth, known)
+    if k > 1:
         nearest, clear = _by_nearest_mean(starts.labels, pilot.scores, k)
-        labels = torch.where(clear[:, None], nearest, labels)
+        labels = torch.where(clear[:, None], nearest, labels) if free else labels
     held = graph.cohesion(labels, k)
     merits = held.mean(1) + clear
     if known is not None:  # Do the neighbours of the known rows agree with them?

@@ -78,4 +78,4 @@ def _seed(views: Tensor, k: int, generator: torch.Generator, n_init: int, weight
 
 def affordable_starts(n: int, d: int, k: int) -> int:
     """Ten starts, or fewer where that many would be slow."""
-    return max(1, min(10, 2**31 // (n * k * (d + 64))))
+    return max(1, min(10, 2**31 // (n * k * (d + 64)), 2**21 // (n * k)))

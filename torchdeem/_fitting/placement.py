@@ -34,10 +34,11 @@ def place(sample: Source, settings: Settings, robust: bool) -> tuple[Placement, 
     placement, sample = _centred(sample.placed(placement), placement, settings, robust)
     if not robust:
         return placement, sample
-    if (even := _evened(sample, settings)) is not None:
+    for _ in range(2):  # A wild slice can hide an outlier, which in turn hides how wild it is.
+        if (even := _evened(sample, settings)) is None:
+            break
         units = list(map(torch.mul, even, placement.units)) if placement.units else even
         placement = replace(placement, units=tuple(units))
-        # A wild slice may have hidden an outlier in the others.
         placement, sample = _centred(sample.placed(placement), placement, settings, robust)
     radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR
     return replace(placement, radius=radius), sample

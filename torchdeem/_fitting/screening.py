@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._data.source import Source
-from .._kronecker import Dims
+from .._kronecker import Dims, outer
 from .moments import Posterior, cluster_means
 from .pilot import Pilot
 from .placement import slice_means
@@ -14,44 +14,48 @@ from .placement import slice_means
 _ALWAYS, _NEVER = 96, 512  # mode sizes that are kept whole, and that never are
 _FIBRES = 10  # fibres a slice that a size between the two needs
 _FEWEST, _MOST = 32, 128  # slices kept of a mode that is too large
+_MOST_ENTRIES = 2**15  # entries in which the candidates search
 
 
-def oversized(sample: Source) -> list[bool]:
-    """For each mode, whether it is too large for the sample."""
-    return [
-        size > _NEVER or (size > _ALWAYS and sample.n * sample.p < _FIBRES * size**2)
-        for size in sample.dims
-    ]
+def allowances(sample: Source) -> list[int]:
+    """How many slices of each mode the search can afford."""
+    sizes = []
+    for size in sample.dims:
+        fibres = sample.n * sample.p // size
+        large = size > _NEVER or (size > _ALWAYS and fibres < _FIBRES * size)
+        sizes.append(min(size, _MOST, max(_FEWEST, fibres // 3)) if large else size)
+    while math.prod(sizes) > _MOST_ENTRIES:
+        sizes[sizes.index(max(sizes))] -= 1
+    return sizes
 
 
 def screened(pilot: Pilot, k: int) -> Source:
-    """The sample without constant slices, and with only the most promising of oversized modes."""
+    """The sample without constant slices, and with only the most promising where it is too large."""
     sample, dims = pilot.sample, pilot.sample.dims
-    spreads, large = slice_means(pilot.variances, dims), oversized(sample)
+    spreads, allowed = slice_means(pilot.variances, dims), allowances(sample)
     live = torch.stack([spread.count_nonzero() for spread in spreads]).tolist()
-    if (tuple(live) == dims and not any(large)) or not all(live):
+    counts = tuple(map(min, live, allowed))
+    if counts == dims or not all(live):
         return sample
-    kept = []
-    for mode, (size, count) in enumerate(zip(dims, live, strict=True)):
-        score = spreads[mode]
-        if large[mode]:
-            count = min(count, _MOST, max(_FEWEST, sample.n * sample.p // size // 3))
-            score = torch.where(score > 0, _promise(pilot, k, mode), -size)
-        kept.append(score.topk(count).indices.sort().values)
-    entries = kept[0]
-    for index, size in zip(kept[1:], dims[1:], strict=True):
-        entries = (entries[:, None] * size + index).flatten()
-    return sample.narrowed(entries, tuple(map(len, kept)))
+    promise = _promise(pilot, k, spreads) if counts != tuple(live) else None
+    entries = torch.zeros(1, dtype=torch.long, device=sample.device)
+    for mode, (size, count, score) in enumerate(zip(dims, counts, spreads, strict=True)):
+        if promise is not None:  # A slice has the better of its best entries' two ranks.
+            best = torch.stack([_by_slice(each, dims, mode).amax(1) for each in promise])
+            ranks = best.argsort(1, descending=True).argsort(1).amin(0)
+            score = torch.where(score > 0, -ranks, -size)
+        entries = (entries[:, None] * size + score.topk(count).indices.sort().values).flatten()
+    return sample.narrowed(entries, counts)
 
 
-def _promise(pilot: Pilot, k: int, mode: int) -> Tensor:
-    """Minus each slice's better rank: by an entry's excess variance, or its share between clusters."""
-    sample, labels = pilot.sample, pilot.kmeans(k).labels[:1]
-    weights, means = cluster_means(sample, Posterior.from_labels(labels, k))
-    variances = _by_slice(pilot.variances, sample.dims, mode)
-    between = _by_slice(weights[0] @ means[0].square(), sample.dims, mode)
-    scores = torch.stack([variances / variances.mean(0), between / variances]).nan_to_num(0).amax(2)
-    return -scores.argsort(1, descending=True).argsort(1).amin(0)
+def _promise(pilot: Pilot, k: int, spreads: list[Tensor]) -> Tensor:
+    """(2, p): each entry's excess variance, and the share of it between k-means' clusters."""
+    sample, variances = pilot.sample, pilot.variances
+    weights, means = cluster_means(sample, Posterior.from_labels(pilot.kmeans(k).labels[:1], k))
+    # A mode's own variances can only be told from a signal if its slices have several entries.
+    units = [s / s.mean() if sample.p >= 8 * len(s) else torch.ones_like(s) for s in spreads]
+    scores = [variances / outer(units), weights[0] @ means[0].square() / variances]
+    return torch.stack(scores).nan_to_num(0, 0)
 
 
 def _by_slice(values: Tensor, dims: Dims, mode: int) -> Tensor:

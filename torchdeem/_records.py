@@ -60,10 +60,11 @@ def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
     if isinstance(record, Tensor):
         result = function(record, *others)
     elif type(record) is tuple:
-        result = tuple(map_tensors(function, *p) for p in zip(record, *others, strict=True))
+        twins: Any = (record, *others)
+        result = tuple(map_tensors(function, *parts) for parts in zip(*twins, strict=True))
     elif is_dataclass(record):
         fields = (tuple(vars(each).values()) for each in (record, *others))
-        result = type(record)(*map_tensors(function, *fields))
+        result = result.__class__(*map_tensors(function, *fields))
     return result
 
 

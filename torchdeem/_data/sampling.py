@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -121,9 +122,7 @@ def _merged(source: Source) -> Source:
     for stride in dict.fromkeys(
         [source.p // 32 | 1, 1]
     ):  # A few entries usually tell all rows apart.
-        keys = source.map(
-            lambda chunk, stride=stride: _hash(chunk, stride), 4 * source.p // stride
-        ).cpu()
+        keys = source.map(partial(_hash, stride=stride), 4 * source.p // stride).cpu()
         distinct, group = keys.unique(return_inverse=True)
         if len(distinct) == source.n:
             return source

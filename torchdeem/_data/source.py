@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -73,7 +73,8 @@ class Source:
     notes: Notes
     total: float  # the sum of the weights, over all ranks
     batch_size: int | None = None
-    team: Team = Team()
+    team: Team = field(default_factory=Team)
+    has_missing: bool = False  # whether any rank has NaN entries
     placement: Placement | None = None
     fill: Callable[[Tensor], Tensor] | None = None  # replaces NaN in uncentred rows
     entries: Tensor | None = None  # the only entries to present; `dims` is then their shape
@@ -151,6 +152,10 @@ class Source:
                 raise
             error = caught
         return self.team.add(sums or function(self._nothing()), error)
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """`coefficients` (..., n) times the rows, as (..., p)."""
+        return self.sum(lambda chunk: [coefficients[..., chunk.rows] @ chunk.x])[0]
 
     def map(self, function: Callable[[Chunk], Tensor], width: int = 0, dim: int = 0) -> Tensor:
         """Join what `function` makes of each of this rank's chunks."""

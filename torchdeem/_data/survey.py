@@ -57,8 +57,8 @@ def open_source(
     dtype: torch.dtype | None,
     batch_size: int | None,
     allow_nan: bool,
-) -> tuple[Source, bool]:
-    """The uncentred source of this rank, and whether any rank has missing entries."""
+) -> Source:
+    """The uncentred source of this rank."""
 
     def inspect() -> Survey:
         found = survey(reader, dtype or reader.dtype, allow_nan)
@@ -96,7 +96,7 @@ def open_source(
     notes = map_tensors(lambda tensor: tensor.to(device), notes)
     reader = reader if found.n else replace(reader, dims=dims)
     source = Source(reader, found.n, dims, dtype, device, notes, total * factor, batch_size, team)
-    return source, any(rank[0].has_missing for rank in ranks)
+    return replace(source, has_missing=any(rank[0].has_missing for rank in ranks))
 
 
 def _one_shape(shapes: list[Dims]) -> Dims:

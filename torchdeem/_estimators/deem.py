@@ -10,10 +10,10 @@ from .._fitting.auto import Auto
 from .._fitting.paper import Paper
 from .._fitting.settings import Method, Settings
 from . import arguments
-from .base import MixtureEstimator
+from .streaming import StreamingEstimator
 
 
-class DEEM(MixtureEstimator):
+class DEEM(StreamingEstimator):
     """Cluster tensors by a linear rule that uses as few of their entries as it can.
 
     The model is a tensor normal mixture, fitted by the doubly-enhanced EM algorithm of Mai, Zhang,

@@ -8,10 +8,10 @@ import torch
 from .._fitting.settings import Method
 from .._fitting.standard import Standard, free_parameters
 from . import arguments
-from .base import MixtureEstimator
+from .streaming import StreamingEstimator
 
 
-class TensorGMM(MixtureEstimator):
+class TensorGMM(StreamingEstimator):
     """A tensor normal mixture by maximum likelihood, with no selection of entries.
 
     With `covariance="separate"` each cluster has its own factors, of shape (K, pm, pm), and there

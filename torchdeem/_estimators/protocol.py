@@ -34,7 +34,8 @@ class ScikitProtocol:
         for name, default in self._defaults().items():
             value = getattr(self, name)
             if name == "n_clusters" or type(value) is not type(default) or value != default:
-                long = hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) > 12
+                sized = hasattr(value, "__len__") and getattr(value, "ndim", None) != 0
+                long = sized and not isinstance(value, range) and len(value) > 12
                 shown.append(f"{name}=<{len(value)} values>" if long else f"{name}={value!r}")
         return ", ".join(shown)
 

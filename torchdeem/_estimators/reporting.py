@@ -17,7 +17,7 @@ _PATIENCE = 1.5  # seconds before "auto" shows a bar
 
 
 @contextmanager
-def progress(verbose: bool | str, name: str) -> Iterator[Callable[[], object]]:
+def progress(verbose: bool | str) -> Iterator[Callable[[], object]]:
     """A function to call once an iteration."""
     automatic = verbose == "auto"
     if not verbose or (automatic and not (sys.stderr and sys.stderr.isatty())):
@@ -26,7 +26,7 @@ def progress(verbose: bool | str, name: str) -> Iterator[Callable[[], object]]:
     from tqdm import tqdm
 
     delay = _PATIENCE if automatic else 0
-    with tqdm(desc=name, unit=" iterations", delay=delay, leave=not automatic) as bar:
+    with tqdm(desc="Fitting", unit=" iterations", delay=delay, leave=not automatic) as bar:
         yield bar.update
 
 
@@ -80,4 +80,4 @@ def warn_about(outcome: Outcome, sizes: Tensor, tol: float | None) -> None:
             "covariance is nearly singular. Raise the penalty or the shrinkage, or use float64."
         )
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=3)

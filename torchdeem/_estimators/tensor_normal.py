@@ -27,7 +27,7 @@ class TensorNormal(Distribution):
     The leading dimensions broadcast to the batch shape.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real}
     has_rsample = True
 
     def __init__(
@@ -51,7 +51,7 @@ class TensorNormal(Distribution):
             if self._validate_args and not _valid(factor, each.info):
                 raise ValueError(f"covariances[{mode}] must be symmetric and positive definite.")
 
-    @constraints.dependent_property(is_discrete=False)  # type: ignore[misc]
+    @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
         return constraints.independent(constraints.real, len(self.event_shape))
 

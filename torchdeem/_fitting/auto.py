@@ -1,7 +1,7 @@
 """The default method: check the model, then search in the way that suits the answer."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -20,6 +20,7 @@ _FEWEST_ROWS = 40  # below this, the check of the model would pass almost anythi
 _MOST_SCREENED_CLUSTERS = 12
 
 
+@dataclass(frozen=True)
 class Auto:
     robust = True
 

@@ -18,11 +18,20 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
     draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
     scores = draws.to(sample.device, sample.dtype)
     for _ in range(3 if width < min(sample.p, sample.n) else 1):
-        sums = sample.sum(lambda c, scores=scores: [c.x.T @ c.weigh(scores[c.rows].T).T])
-        basis = torch.linalg.qr(sums[0]).Q
-        scores = sample.map(lambda c, basis=basis: c.x @ basis)
-    weighted = scores.T if sample.notes.weight is None else scores.T * sample.notes.weight
-    return scores @ torch.linalg.eigh(weighted @ scores).eigenvectors.flip(1)[:, :count]
+        loadings = sample.combine(_weighted(scores, sample)).T
+        scores = _projected(sample, torch.linalg.qr(loadings).Q)
+    return (
+        scores
+        @ torch.linalg.eigh(_weighted(scores, sample) @ scores).eigenvectors.flip(1)[:, :count]
+    )
+
+
+def _weighted(scores: Tensor, sample: Source) -> Tensor:
+    return scores.T if sample.notes.weight is None else scores.T * sample.notes.weight
+
+
+def _projected(sample: Source, basis: Tensor) -> Tensor:
+    return sample.map(lambda chunk: chunk.x @ basis)
 
 
 def _sketched(sample: Source, size: int, generator: torch.Generator) -> Source:

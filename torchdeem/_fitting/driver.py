@@ -6,14 +6,11 @@ import torch
 from torch import Tensor
 
 from .._data.sampling import draw_sample
-from .._data.source import Chunk, Placement, Source
-from .._kronecker import apply
+from .._data.source import Placement, Source
 from .._records import Mixture, Model, Rule, map_tensors
-from .._steps.covariance import widest_dtype
-from .._steps.density import Density, decider, responsibilities
-from .._steps.discriminant import canonical_axes
+from .._steps.density import Density, decider
 from .._steps.impute import Imputer
-from .moments import cluster_sums, normalised
+from .axes import score_axes
 from .placement import place, to_data_units, to_placed_units
 from .settings import Fit, Method, Settings
 from .standard import Standard
@@ -37,14 +34,14 @@ class _Searched:
     filler: Model | None = None  # the model that imputes missing entries
 
 
-def fit(method: Method, source: Source, settings: Settings, has_missing: bool) -> Outcome:
+def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     """Fit the uncentred `source`. Every rank gets the same outcome."""
     team, drawn = source.team, draw_sample(source, max(settings.clusters), settings.generator)
     sample, kept = drawn.source, []
 
     def search() -> _Searched:
-        filler = _filler(method, sample, settings) if has_missing else None
-        filled = replace(sample, fill=filler and Imputer(filler))
+        filler = _filler(method, sample, settings) if source.has_missing else None
+        filled = replace(sample, fill=Imputer(filler) if filler else None)
         found, placed = _search(method, filled, settings, drawn.complete)
         kept.append(placed)
         return replace(found, filler=filler)
@@ -52,7 +49,7 @@ def fit(method: Method, source: Source, settings: Settings, has_missing: bool) -
     found = team.lead(search, source.device)
     fitted = found.fit
     if not drawn.complete:
-        whole = replace(source, fill=found.filler and Imputer(found.filler))
+        whole = replace(source, fill=Imputer(found.filler) if found.filler else None)
         whole = whole.placed(found.placement).settled()
         fitted = method.refine(fitted, whole, _seen_from(settings, found.placement))
 
@@ -63,37 +60,6 @@ def fit(method: Method, source: Source, settings: Settings, has_missing: bool) -
         return Outcome(model, axes, replace(result, plan=None), sample.n, found.outliers)
 
     return team.lead(conclude, source.device)
-
-
-def score_axes(sample: Source, rule: Rule) -> Tensor:
-    """The canonical axes of the rule's scores, by their spread within the clusters of `sample`."""
-    k, wide = rule.intercept.shape[1], widest_dtype(sample.device)
-    coef = rule.coef[0] - rule.coef[0].mean(0)
-
-    def sums(chunk: Chunk) -> tuple[Tensor, ...]:
-        shares = responsibilities(rule.logits(chunk.x)).to(wide)
-        scores = replace(chunk, x=(chunk.x @ coef.T).to(wide))
-        return (chunk.weigh(scores.x.T) @ scores.x, *cluster_sums(scores, shares))
-
-    squares, sizes, totals = (part.cpu().double() for part in sample.sum(sums, 4 * k))
-    weights, means = (part[0] for part in normalised(sizes, totals, float(sizes.sum())))
-    return _axes(squares / sizes.sum() - (means.T * weights) @ means, weights, means, coef)
-
-
-def model_axes(model: Model) -> Tensor | None:
-    """The same axes by the model's own covariance, for when no sample is at hand."""
-    if model.rule is None:
-        return None
-    mixture, coef = model.mixture, model.rule.coef - model.rule.coef.mean(1, keepdim=True)
-    within, means = apply(coef, mixture.factors) @ coef.mT, mixture.means @ coef.mT
-    parts = (part[0].cpu().double() for part in (within, mixture.weights, means))
-    return _axes(*parts, like=coef)
-
-
-def _axes(within: Tensor, weights: Tensor, means: Tensor, like: Tensor) -> Tensor:
-    offsets = means - weights @ means
-    axes = canonical_axes(within, (offsets.T * weights) @ offsets, torch.finfo(like.dtype).eps)
-    return (axes - axes.mean(1, keepdim=True)).to(like.dtype).to(like.device)
 
 
 def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
@@ -107,7 +73,9 @@ def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
     old = fit.mixture
     weights, means, rule = map_tensors(lambda t: t[:, order], (old.weights, old.means, fit.rule))
     factors = old.factors if old.shared else tuple(factor[:, order] for factor in old.factors)
-    if rule is not None and not fit.rule.coef[:, 0].any():  # The first cluster stays the reference.
+    if (
+        rule and fit.rule and not fit.rule.coef[:, 0].any()
+    ):  # The first cluster stays the reference.
         rule = Rule(rule.coef - rule.coef[:, :1], rule.intercept)
     return replace(fit, mixture=Mixture(weights, means, factors), rule=rule)
 

@@ -1,4 +1,4 @@
-"""What DEEM's methods share: the explicit M-step, and a run that is guarded against cancellation."""
+"""What DEEM's methods share: the explicit M-step, and a run guarded against cancellation."""
 
 from dataclasses import dataclass, replace
 

@@ -151,5 +151,5 @@ class Diffusion:
             points = (points * fade)[:, : 3 * k]
         points = normalize(points, eps=1e-30)
         points = points - points.mean(0)
-        runs = affordable_starts(*points.shape, k)
+        runs = affordable_starts(points, k)
         return best_start(*kmeans_starts(points[None], k, generator, runs, weight))

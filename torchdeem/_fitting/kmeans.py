@@ -35,7 +35,7 @@ def kmeans_starts(
     weight = views.new_ones(n) if weight is None else weight
     centres = _seed(views, k, generator, n_init, weight)  # (V, S * K, d)
     squares = centres.square().sum(2, keepdim=True)
-    before = None
+    before = torch.zeros_like(squares[:, :1, 0])
     for iteration in range(1, max_iter + 1):
         scores = torch.baddbmm(squares, centres, views.mT, beta=-0.5).view(count, n_init, k, n)
         members = torch.eq(scores, scores.amax(2, keepdim=True), out=torch.empty_like(scores))
@@ -76,6 +76,7 @@ def _seed(views: Tensor, k: int, generator: torch.Generator, n_init: int, weight
     return views[view, torch.cat(chosen, 2).flatten(1)]
 
 
-def affordable_starts(n: int, d: int, k: int) -> int:
-    """Ten starts, or fewer where that many would be slow."""
+def affordable_starts(view: Tensor, k: int) -> int:
+    """Ten starts, or fewer where that many on `view` (..., n, d) would be slow."""
+    n, d = view.shape[-2:]
     return max(1, min(10, 2**31 // (n * k * (d + 64)), 2**21 // (n * k)))

@@ -74,7 +74,8 @@ def run(steps: Steps, state: State, settings: Settings, done: int = 0) -> Run:
     assert settings.max_iter is not None and settings.tol is not None
     count = len(state.penalty)
     n_iter, converged = [max(done, settings.max_iter)] * count, [False] * count
-    active, retired, order = list(range(count)), [], []
+    active, retired = list(range(count)), []
+    order: list[int] = []
     if not done:
         state = steps.expect(state, 0, Tensor.tolist)
     for iteration in range(done + 1, settings.max_iter + 1):

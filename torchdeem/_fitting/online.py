@@ -1,6 +1,6 @@
 """One step of online EM. The model is its own running statistics, so any saved model can go on."""
 
-import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._kronecker import diagonal
 from .._records import Mixture, Model
 from .._steps.covariance import add_diagonal, ridge, shrink
 from .._steps.density import decider
+from .._steps.impute import Imputer
 from .._steps.measures import Weighted
 from .moments import Posterior, cluster_means, residual_scatter, separate_scatter
 from .settings import Method
@@ -27,10 +28,11 @@ def online_step(
     method: Method, model: Model, batch: Source, seen: float, penalty: float, shrinkage: float
 ) -> Model:
     """Blend the moments of `batch` into a model that has `seen` rows behind it."""
+    batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
     batch, old = batch.placed(Placement(model.center)).settled(), model.mixture
     if method.robust:
         typical = batch.map(lambda chunk: chunk.x.norm(dim=1)).median()
-        spread = math.prod(diagonal(factor).sum() for factor in old.factors).sqrt()
+        spread = torch.stack([diagonal(factor).sum().sqrt() for factor in old.factors]).prod()
         radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
         batch = batch.placed(Placement(model.center, radius=radius)).settled()
     rate = (batch.total / (batch.total + seen)) ** _FORGETTING
@@ -61,6 +63,6 @@ def online_step(
 
 
 def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:
-    """A slice that is constant in the batch keeps its variance, which would otherwise decay to 0."""
+    """A slice that is constant in the batch keeps its variance, or that would decay to 0."""
     floor = torch.where(diagonal(scatter) > 0, ridge(scatter), diagonal(past))
     return shrink(add_diagonal(scatter, floor), shrinkage)

@@ -57,6 +57,7 @@ class PaperSteps(ExplicitSteps):
         return (after.means - before.mixture.means).square().sum((1, 2)) / self.scale / self.scale
 
 
+@dataclass(frozen=True)
 class Paper(LikelihoodSearch):
     def run(
         self, source: Source, start: Posterior | Mixture, settings: Settings
@@ -95,8 +96,8 @@ def _grid(mixture: Mixture, scale: float, n: float) -> list[float]:
     means, p = mixture.means[:1], mixture.means.shape[2]
     if means.shape[1] == 1:
         return [0.0]
-    variance = math.prod(mean_variance(factor[:1]) for factor in mixture.factors)
-    found = torch.stack([2 * group_norms(means[:, 1:] - means[:, :1]).max(), variance.sqrt().sum()])
+    variance = torch.stack([mean_variance(factor[0]) for factor in mixture.factors]).prod()
+    found = torch.stack([2 * group_norms(means[:, 1:] - means[:, :1]).max(), variance.sqrt()])
     top, sd = (value / scale for value in found.tolist())
     if not top:
         return [0.0]

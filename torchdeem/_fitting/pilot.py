@@ -7,10 +7,9 @@ from torch import Tensor
 
 from .._data.source import Source
 from .components import principal_scores
-from .kmeans import affordable_starts, kmeans_starts
 from .placement import entry_variances
 from .settings import Settings
-from .starts import Starts
+from .starts import Starts, kmeans_on
 
 _COMPONENTS, _MOST_COMPONENTS = 50, 128
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
@@ -43,13 +42,9 @@ class Pilot:
 
     def kmeans(self, k: int) -> Starts:
         if k not in self._kmeans:
-            sample, count = self.sample, self.settings.n_init or 1
-            direct = sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK
-            view = sample.held if sample.held is not None and direct else self.scores
-            runs = max(count, min(4 if direct else 10, affordable_starts(*view.shape, k)))
-            labels, explained = kmeans_starts(
-                view[None], k, self.settings.generator, runs, sample.notes.weight
-            )
-            names = ["kmeans"] if count == 1 else [f"kmeans {i + 1}" for i in range(count)]
-            self._kmeans[k] = Starts(names, labels[0, explained[0].topk(count).indices])
+            sample = self.sample
+            if sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK:
+                self._kmeans[k] = kmeans_on(sample.held, sample, k, self.settings, most_runs=4)
+            else:
+                self._kmeans[k] = kmeans_on(self.scores, sample, k, self.settings)
         return self._kmeans[k]

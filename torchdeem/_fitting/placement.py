@@ -12,7 +12,7 @@ from .._records import Mixture, Model, Rule
 from .._steps.covariance import add_diagonal
 from .moments import Posterior, cluster_means
 from .settings import Settings
-from .starts import kmeans_labels
+from .starts import kmeans_start
 
 _FAR = 3.0  # an outlier is this many times further out than nine rows in ten
 _WILD, _TAMED = 10.0, 4.0  # slice spreads, over their mode's upper quartile
@@ -111,7 +111,7 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
         return None
     # A slice may be wide because it separates the clusters: what counts is its spread within them.
     k = max(settings.clusters)
-    labels = kmeans_labels(sample, k, settings.generator)
+    labels = kmeans_start(sample, k, settings).labels[:1]
     means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
 
     def squares(chunk: Chunk) -> list[Tensor]:

@@ -41,7 +41,7 @@ def polished(
     for _ in range(_STEPS):
         shares = logits.softmax(1)
         misses = (target - shares) * weight
-        pull = sample.sum(lambda c, misses=misses: [misses[..., c.rows] @ c.x], width)[0] * used
+        pull = sample.combine(misses) * used
         offset = misses.sum(2, keepdim=True)
         plain, bent = (
             torch.cat([pull, offset], 2),

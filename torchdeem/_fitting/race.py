@@ -64,7 +64,7 @@ class Race:
                 row["value"] += gain
         ends = zip(alive, result.n_iter, result.converged, strict=True)
         rules = result.state.sure_rule
-        return [Finisher(row, rules, i, *end) for i, (row, *end) in enumerate(ends)]
+        return [Finisher(row, rules, i, n, flag) for i, (row, n, flag) in enumerate(ends)]
 
     def _score(self, steps: ExplicitSteps, state: State, rows: list[Row], final: bool) -> float:
         bic = self.evidence(steps, state, final) + _complexity(steps, state)

@@ -30,7 +30,7 @@ def allowances(sample: Source) -> list[int]:
 
 
 def screened(pilot: Pilot, k: int) -> Source:
-    """The sample without constant slices, and with only the most promising where it is too large."""
+    """The sample without constant slices, and only the most promising if it is too large."""
     sample, dims = pilot.sample, pilot.sample.dims
     spreads, allowed = slice_means(pilot.variances, dims), allowances(sample)
     live = torch.stack([spread.count_nonzero() for spread in spreads]).tolist()

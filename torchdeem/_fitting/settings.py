@@ -32,6 +32,11 @@ class Settings:
         """Whether the user gave the penalty."""
         return self.penalties is not None or self.schedule is not None
 
+    def terms(self) -> dict[str, Any]:
+        """What the ranks of a shared fit must agree on."""
+        names = ("clusters", "penalties", "penalised", "shrinkage", "max_iter", "tol")
+        return {name: getattr(self, name) for name in names} | {"warm_start": bool(self.previous)}
+
     def limited(self, max_iter: int, tol: float) -> "Settings":
         """With these limits wherever the user gave none."""
         max_iter = max_iter if self.max_iter is None else self.max_iter

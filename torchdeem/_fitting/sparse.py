@@ -183,7 +183,7 @@ class SparseSteps(ExplicitSteps):
 
 
 def _company(strength: Tensor, dims: Dims) -> Tensor:
-    """(R, 1, p) divisors of the penalty: an entry is cheaper in fibres that the rule already uses."""
+    """(R, 1, p) divisors of the penalty: an entry is cheaper in fibres that the rule uses."""
     axes = [axis for axis, size in enumerate(dims, 1) if size > 1]
     if len(axes) < 2:
         return torch.ones_like(strength)

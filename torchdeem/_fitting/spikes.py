@@ -65,7 +65,7 @@ class Spikes:
             return Starts(
                 self.names, (line > (line.square().mean(1).sqrt() * cuts)[:, None]).long()
             )
-        runs = min(3, affordable_starts(*views.shape[1:], k))
+        runs = min(3, affordable_starts(views, k))
         found = kmeans_starts(views, k, generator, runs, self.weight, 2 * _LLOYD_STEPS)
         return Starts(self.names, best_start(*found))
 

@@ -23,24 +23,21 @@ class Starts:
         return Starts(self.names + other.names, torch.cat([self.labels, other.labels]))
 
 
-def flat_view(sample: Source, generator: torch.Generator) -> Tensor:
-    """The sample as a matrix for k-means: itself, or its leading components if it is too large."""
-    return principal_scores(sample, 64, generator) if sample.held is None else sample.held
-
-
-def kmeans_labels(sample: Source, k: int, generator: torch.Generator, count: int = 1) -> Tensor:
-    """(count, n) labels of the best k-means runs."""
-    view = flat_view(sample, generator)
-    runs = max(count, affordable_starts(*view.shape, k))
-    labels, explained = kmeans_starts(view[None], k, generator, runs, sample.notes.weight)
-    return labels[0, explained[0].topk(count).indices]
+def kmeans_on(
+    view: Tensor, sample: Source, k: int, settings: Settings, most_runs: int = 10
+) -> Starts:
+    """The best k-means runs on `view` (n, d) of the sample, as many as the user asked for."""
+    count = settings.n_init or 1
+    runs = max(count, min(most_runs, affordable_starts(view, k)))
+    labels, explained = kmeans_starts(view[None], k, settings.generator, runs, sample.notes.weight)
+    names = ["kmeans"] if count == 1 else [f"kmeans {i + 1}" for i in range(count)]
+    return Starts(names, labels[0, explained[0].topk(count).indices])
 
 
 def kmeans_start(sample: Source, k: int, settings: Settings) -> Starts:
-    """As many k-means starts as the user asked for."""
-    count = settings.n_init or 1
-    names = ["kmeans"] if count == 1 else [f"kmeans {i + 1}" for i in range(count)]
-    return Starts(names, kmeans_labels(sample, k, settings.generator, count))
+    """k-means on the sample itself, or on its leading components if it is too large to hold."""
+    view = principal_scores(sample, 64, settings.generator) if sample.held is None else sample.held
+    return kmeans_on(view, sample, k, settings)
 
 
 def warm_labels(sample: Source, settings: Settings) -> Tensor | None:

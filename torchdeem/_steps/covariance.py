@@ -50,7 +50,7 @@ def scale_by_trace(scatters: Factors) -> Factors:
 
 
 def scale_by_whitened(scatters: Factors, variance: Tensor) -> Factors:
-    """Scale scatters that were weighted by a whitening, under which the mean square is `variance`."""
+    """Scale scatters weighted by a whitening, under which the mean square is `variance`."""
     first, rest = scatters[0], []
     for s in scatters[1:]:
         mean = mean_variance(s)

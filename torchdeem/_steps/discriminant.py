@@ -42,7 +42,7 @@ def refit_in_span(cross: Tensor, gram: Tensor) -> Tensor:
 
 
 def fade_weak_directions(between: Tensor, noise: Tensor) -> Tensor:
-    """A filter (R, K - 1, K - 1) that keeps the directions whose `between` variance exceeds `noise`.
+    """A filter (R, K - 1, K - 1) that keeps directions whose `between` variance exceeds `noise`.
 
     Its trace is the rank that remains. The strongest direction always passes.
     """

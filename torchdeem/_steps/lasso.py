@@ -106,8 +106,8 @@ def solve(
         else:
             entries = working_set(u, pull, thresholds, min(width, p))
             block = Block.of(submatrix(problem.correlations, entries[:, 0]), rho)
-            parts = (gather(x, entries) for x in (u, problem.d, thresholds))
-            u = spread(block.improve(*parts, steps=steps), entries, p)
+            near, target, limits = (gather(x, entries) for x in (u, problem.d, thresholds))
+            u = spread(block.improve(near, target, limits, steps), entries, p)
         pull = problem.pull(u)
         done, demand = _check(u, pull, problem.d, thresholds)
         if rows is None:

@@ -125,7 +125,8 @@ def _envelope(generator: torch.Generator) -> tuple[Factors, Tensor]:
     for size, signal in ((10, 8), (10, 1), (4, 1)):
         index = torch.arange(1, size + 1, dtype=torch.float64)
         blocks = rotated(5 * index[:signal]), rotated(2 * index[: size - signal].log1p())
-        covariances.append(torch.nn.functional.normalize(torch.block_diag(*blocks), dim=(0, 1)))
+        whole = torch.block_diag(*blocks)
+        covariances.append(whole / whole.norm())
     corner = torch.rand(6, 8, generator=generator, dtype=torch.float64)
     block = covariances[0][:8, :8] * covariances[1][0, 0] * covariances[2][0, 0]
     coef = torch.zeros(6, 10, 10, 4, dtype=torch.float64)

@@ -1,0 +1,45 @@
+"""The canonical axes of a rule: from its K scores to K - 1 discriminant coordinates."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._data.source import Chunk, Source
+from .._kronecker import apply
+from .._records import Model, Rule
+from .._steps.covariance import widest_dtype
+from .._steps.density import responsibilities
+from .._steps.discriminant import canonical_axes
+from .moments import cluster_sums, normalised
+
+
+def score_axes(sample: Source, rule: Rule) -> Tensor:
+    """The canonical axes of the rule's scores, by their spread within the clusters of `sample`."""
+    k, wide = rule.intercept.shape[1], widest_dtype(sample.device)
+    coef = rule.coef[0] - rule.coef[0].mean(0)
+
+    def sums(chunk: Chunk) -> tuple[Tensor, ...]:
+        shares = responsibilities(rule.logits(chunk.x)).to(wide)
+        scores = replace(chunk, x=(chunk.x @ coef.T).to(wide))
+        return (chunk.weigh(scores.x.T) @ scores.x, *cluster_sums(scores, shares))
+
+    squares, sizes, totals = (part.cpu().double() for part in sample.sum(sums, 4 * k))
+    weights, means = (part[0] for part in normalised(sizes, totals, float(sizes.sum())))
+    return _axes(squares / sizes.sum() - (means.T * weights) @ means, weights, means, coef)
+
+
+def model_axes(model: Model) -> Tensor | None:
+    """The same axes by the model's own covariance, for when no sample is at hand."""
+    if model.rule is None:
+        return None
+    mixture, coef = model.mixture, model.rule.coef - model.rule.coef.mean(1, keepdim=True)
+    within, means = apply(coef, mixture.factors) @ coef.mT, mixture.means @ coef.mT
+    within, weights, means = (part[0].cpu().double() for part in (within, mixture.weights, means))
+    return _axes(within, weights, means, coef)
+
+
+def _axes(within: Tensor, weights: Tensor, means: Tensor, like: Tensor) -> Tensor:
+    offsets = means - weights @ means
+    axes = canonical_axes(within, (offsets.T * weights) @ offsets, torch.finfo(like.dtype).eps)
+    return (axes - axes.mean(1, keepdim=True)).to(like.dtype).to(like.device)

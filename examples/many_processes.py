@@ -1,6 +1,6 @@
 """Fit one model to shards that never leave their processes, but for a small sample.
 
-    torchrun --nproc-per-node=2 examples/many_processes.py
+torchrun --nproc-per-node=2 examples/many_processes.py
 """
 
 import argparse

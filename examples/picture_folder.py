@@ -1,7 +1,7 @@
 """Cluster a folder of pictures by their DINOv2 embeddings.
 
-    pip install transformers pillow
-    python examples/picture_folder.py FOLDER -k 5
+pip install transformers pillow
+python examples/picture_folder.py FOLDER -k 5
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Train an encoder without labels: cluster its outputs each epoch, and learn the clusters.
 
-    python examples/pseudo_labels.py
+python examples/pseudo_labels.py
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Cluster smooth, noisy volumes, half of which hold a small lesion, and draw the voxels that decide.
 
-    python examples/volumes.py --out voxels.png
+python examples/volumes.py --out voxels.png
 """
 
 import argparse

@@ -91,7 +91,7 @@ def run(steps: Steps, state: State, settings: Settings, done: int = 0) -> Run:
         if all(flags):
             break
         active = [row for row in active if not converged[row]]
-        places = settled.flags.argsort(stable=True)
+        places = settled.flags.byte().argsort(stable=True)
         retired.append(take(state, places[len(active) :]))
         state, order = take(state, places[: len(active)]), order + leaving
     if retired:

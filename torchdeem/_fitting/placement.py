@@ -62,7 +62,7 @@ def _without_outliers(sample: Source, k: int) -> Source:
     if sample.n < 3 * k + 2:
         return sample
     distance = sample.map(lambda chunk: chunk.x.norm(dim=1))
-    bulk = distance.kthvalue(min(sample.n - 1, math.ceil(sample.n * 0.9))).values
+    bulk = distance.sort().values[min(sample.n - 1, math.ceil(sample.n * 0.9)) - 1]
     far = (distance > _FAR * bulk) & (bulk > 0)
     if sample.notes.known is not None:
         far &= sample.notes.known < 0

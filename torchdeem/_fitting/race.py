@@ -17,7 +17,7 @@ from .sparse import AllEntriesSteps, SparseSteps
 Row = dict[str, Any]
 
 # BIC charges each coefficient log n. An entry that the lasso has shrunk does not earn that much.
-_COEFFICIENT_COST = 0.6
+_COEFFICIENT_COST = 0.7
 _WARM_FAVOUR = 10.0
 
 
@@ -84,7 +84,13 @@ def _complexity(steps: ExplicitSteps, state: State) -> Tensor:
     if isinstance(steps, AllEntriesSteps):  # From the marginal likelihood under normal means.
         return (state.memory - (1 - state.memory).log()) * source.p * (k - 1) + k * log_n
     used = coef.any(1).sum(1).to(coef.dtype)
-    rank = state.memory.rank if isinstance(steps, SparseSteps) else used.clamp_max(k - 1)
+    rank, first = used.clamp_max(k - 1), used
+    if isinstance(steps, SparseSteps):
+        # The first direction pays for finding its entries, which is cheaper along shared fibres.
+        work = state.memory
+        prices = work.thresholds * work.u.any(1, keepdim=True)
+        rank, first = work.rank, prices.sum((1, 2)) / state.penalty
+    free = first + (rank - 1).relu() * used + rank * (k - 1 - rank)
     # As the entries near the rows in number, EM can fit any labels with them.
     crowding = (1 - 2 * used / source.n).clamp_min(0.2)
-    return rank * (used + k - 1 - rank) * (_COEFFICIENT_COST * log_n) / crowding
+    return free * (_COEFFICIENT_COST * log_n) / crowding

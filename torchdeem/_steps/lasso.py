@@ -123,7 +123,7 @@ def solve(
         if attempt > 1:
             rho = _rebalanced(rho, u, pull)
         if any(flags):  # Solved candidates leave the batch.
-            left = done.argsort(stable=True)[: flags.count(0)]
+            left = done.byte().argsort(stable=True)[: flags.count(0)]
             rows = left if rows is None else rows[left]
             batch = (problem, u, pull, thresholds, rho, spectra)
             problem, u, pull, thresholds, rho, spectra = take(batch, left)

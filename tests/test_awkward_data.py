@@ -155,7 +155,7 @@ def test_predicts_in_another_precision_and_on_nothing(make, dtypes):
     assert model.means_.dtype == dtypes[0] and model(X.to(dtypes[1])).dtype == dtypes[1]
     assert torch.equal(model.predict(X.to(dtypes[1])), model.labels_)
     shapes = [f(X[:0]).shape for f in (model.predict, model.predict_proba, model.score_samples)]
-    assert shapes == [(0,), (0, 2), (0,)]
+    assert shapes == [(0,), (0, 2), (0,)] and model.predict([]).shape == (0,)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from torch import nn
 
 from torchdeem import DEEM, TensorGMM
+from torchdeem._steps import impute
 from torchdeem.metrics import clustering_error
 
 
@@ -30,23 +31,26 @@ def test_outputs_are_differentiable_and_change_no_state(make):
     model = make(3).fit(X)
     before = copy.deepcopy(model.state_dict())
     assert torch.autograd.gradcheck(Head(model), X[:3].clone().requires_grad_())
+    torch.testing.assert_close(torch.vmap(model)(X[:, None])[:, 0], model(X))
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("missing", ["error", "impute"])
-def test_compiles_and_exports_with_any_batch_size(make, kind, missing):
-    if missing == "impute" and kind != "auto":
-        pytest.skip("imputation is one code path for all estimators")
+def test_compiles_and_exports_with_any_batch_size(make):
     X, _ = blobs(gap=3)
-    head = Head(make(2, missing=missing).fit(X))
-    head.forward = head.model.forward if missing == "impute" else head.forward
+    head = Head(make(2).fit(X))
     torch.compiler.reset()
-    compiled = torch.compile(head, fullgraph=True, backend="eager")
-    torch.testing.assert_close(compiled(X), head(X))
-    if missing == "error":
-        batch = ({0: torch.export.Dim("n")},)
-        exported = torch.export.export(Head(head.model), (X,), dynamic_shapes=batch)
-        torch.testing.assert_close(exported.module()(X[:7]), head(X[:7]))
+    torch.testing.assert_close(torch.compile(head, fullgraph=True, backend="eager")(X), head(X))
+    exported = torch.export.export(head, (X,), dynamic_shapes=({0: torch.export.Dim("n")},))
+    torch.testing.assert_close(exported.module()(X[:7]), head(X[:7]))
+
+
+def test_imputation_compiles(monkeypatch):
+    monkeypatch.setattr(impute, "_STEPS", 1)  # Tracing all the steps would only take longer.
+    X, _ = blobs(gap=3)
+    model = DEEM(missing="impute", random_state=0).fit(X)
+    X[::3, 1, 2] = torch.nan
+    torch.compiler.reset()
+    torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="eager")(X), model(X))
 
 
 def test_autocast_and_a_half_parent_cost_no_precision(make):
@@ -56,7 +60,7 @@ def test_autocast_and_a_half_parent_cost_no_precision(make):
     with torch.autocast("cpu", torch.bfloat16):
         torch.testing.assert_close(head(X), expected, rtol=0, atol=0)
     torch.testing.assert_close(head.half()(X), expected, rtol=0, atol=0)
-    assert head(X.half())[0].dtype == torch.float32
+    assert head(X.half())[0].dtype == head.model.to_trainable().half()(X).dtype == torch.float32
     assert head.double().model.means_.dtype == torch.float64
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
-    if not isinstance(value, str | bool | np.bool_) or value not in options:
+    if not isinstance(value, (str, bool, np.bool_)) or value not in options:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, options))}.")
     return value
 

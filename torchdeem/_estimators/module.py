@@ -14,6 +14,18 @@ _FITTED = {*state.DETAILS, "weights_", "means_", "covariances_", "center_", "lab
 _RULE = {"coef_", "intercept_", "support_"}
 
 
+def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's `convert` of its tensors, but for a cast below float32."""
+
+    def converted(tensor: Tensor) -> Tensor:
+        moved = convert(tensor)
+        return (
+            tensor.to(moved.device) if moved.is_floating_point() and moved.itemsize < 4 else moved
+        )
+
+    return converted
+
+
 class FittedModule(nn.Module):
     weights_: Tensor
     means_: Tensor
@@ -84,16 +96,11 @@ class FittedModule(nn.Module):
             self.__dict__.pop(name, None)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def at_least_float32(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            if moved.is_floating_point() and moved.itemsize < 4:
-                return tensor.to(moved.device)
-            return moved
-
-        self._place = at_least_float32(self._place)
+        fn = never_half(fn)
+        self._place = fn(self._place)
         if "labels_" in self.__dict__:
             self.labels_ = self.labels_.to(self._place.device)
-        return super()._apply(at_least_float32, recurse)
+        return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

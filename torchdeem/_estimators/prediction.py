@@ -48,7 +48,8 @@ def evaluate(
     module._require_fit()
     dims, name = tuple(module.center_.shape), type(module).__name__
     impute = choice("missing", module.missing, ("error", "impute")) == "impute"
-    if torch.compiler.is_compiling():  # No chunks, and no branch on values.
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        # Traced or under vmap: no chunks, and no branch on values.
         check_dims(tuple(X.shape[1:]), dims, name)
         dtype = torch.promote_types(X.dtype, torch.float32)
         model = module._model(dtype)
@@ -57,7 +58,7 @@ def evaluate(
             x = Imputer(model)(x) if impute else x
             return finish(prepare(model)[0](x - model.center)).to(dtype)
 
-    reader = open_reader(X)
+    reader = open_reader(torch.empty(0, *dims) if isinstance(X, list) and not X else X)
     check_dims(reader.dims or dims, dims, name)
     batch_size = optional(whole, "batch_size", module.batch_size)
     check = patient or reader.device == torch.device("cpu")

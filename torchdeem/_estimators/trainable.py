@@ -1,5 +1,8 @@
 """A fitted mixture as parameters for gradient descent."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.distributions import MixtureSameFamily
@@ -8,6 +11,7 @@ from .._kronecker import apply, diagonal
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import root
 from .._steps.density import Density
+from .module import never_half
 from .prediction import check_dims
 from .state import ordinary
 from .tensor_normal import mixture_distribution
@@ -64,6 +68,9 @@ class TrainableMixture(nn.Module):
         mixture = self._density().mixture
         means = (mixture.means[0] + self._center).unflatten(1, self._dims)
         return mixture_distribution(mixture.weights[0], means, [f[0] for f in mixture.factors])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return super()._apply(never_half(fn), recurse)
 
     def _centred(self, X: Tensor) -> Tensor:
         check_dims(tuple(X.shape[1:]), self._dims, "the mixture")

@@ -55,7 +55,9 @@ def _seed(views: Tensor, k: int, generator: torch.Generator, n_init: int, weight
     """Draw centres (V, S * K, d) one by one, each the best of a few by the k-means++ law."""
     count, n, _ = views.shape
     trials = 2 + int(math.log(k))
-    draws = torch.rand(k, count, n_init, trials, generator=generator, dtype=torch.float32)
+    draws = torch.rand(
+        k, count, n_init, trials, generator=generator, dtype=torch.float32, device="cpu"
+    )
     draws, norms = draws.to(views.device), views.square().sum(2)[:, None]
     view = torch.arange(count, device=views.device)[:, None]
     nearest, chosen = None, []

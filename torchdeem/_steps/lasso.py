@@ -96,11 +96,13 @@ def solve(
     sd, width = problem.sd, _NARROWEST if start is None else start.width
     u, thresholds = coef * sd, thresholds / sd
     pull, rho = problem.pull(u), torch.full_like(sd[..., :1], _RHO)
-    rows, result, spectra, widest = None, u, None, _NARROWEST
+    rows, result, spectra, largest = None, u, None, 0
     base = (24 if columns == 1 else 48) * (1 if d.dtype == torch.float32 else 2)
+    # Steps on all entries converge slowly to a solution that is sparse among them.
+    limit = min(4 * _WIDEST, max(_WIDEST, p // 8))
     for attempt in range(_ROUNDS):
         steps = base * min(1 + attempt // 2, 5)
-        if min(width, p) > _WIDEST:
+        if everywhere := min(width, p) > limit:
             spectra = spectra or tuple(Eigen.of(c) for c in problem.correlations)
             u = improve_everywhere(spectra, u, problem.d, thresholds, rho, steps)
         else:
@@ -109,41 +111,39 @@ def solve(
             near, target, limits = (gather(x, entries) for x in (u, problem.d, thresholds))
             u = spread(block.improve(near, target, limits, steps), entries, p)
         pull = problem.pull(u)
-        done, demand = _check(u, pull, problem.d, thresholds)
+        done, used, wanting = _check(u, pull, problem.d, thresholds)
         if rows is None:
             result, solved = u, done
         else:
             result, solved = result.index_copy(0, rows, u), solved.index_copy(0, rows, done)
-        report = read(torch.cat([done, demand]))
-        flags, demands = report[: len(done)], report[len(done) :]
-        widest = max([widest, *(n for flag, n in zip(flags, demands, strict=True) if flag)])
+        demand = used + torch.minimum(wanting * 2, used + _NARROWEST) * ~done
+        *flags, support, needed = read(torch.cat([done, used.max()[None], demand.max()[None]]))
+        largest = max(largest, support)
         if all(flags):
             break
-        width = max(width, min(max(demands) * 3 // 2, width * 2 + 16))
+        width = max(needed, width) if not everywhere else max(needed, _NARROWEST)
         if attempt > 1:
-            rho = _rebalanced(rho, u, pull)
+            rho = _rebalanced(rho, u, pull if everywhere else pull * (u != 0))
         if any(flags):  # Solved candidates leave the batch.
             left = done.byte().argsort(stable=True)[: flags.count(0)]
             rows = left if rows is None else rows[left]
             batch = (problem, u, pull, thresholds, rho, spectra)
             problem, u, pull, thresholds, rho, spectra = take(batch, left)
-    else:
-        widest = max(widest, *demands)
-    return Solution(result / sd, solved, max(_NARROWEST, widest * 3 // 2 + 8))
+    return Solution(result / sd, solved, max(_NARROWEST, largest * 4 // 3 + 16))
 
 
-def _check(u: Tensor, pull: Tensor, d: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether each candidate is optimal, and how many entries it uses or wants to use."""
+def _check(u: Tensor, pull: Tensor, d: Tensor, thresholds: Tensor) -> tuple[Tensor, ...]:
+    """Whether each candidate is optimal, how many entries it uses, and how many more it wants."""
     norms, excess = group_norms(u), group_norms(pull) - thresholds
     used = norms > 0
     violation = torch.where(used, group_norms(pull - thresholds * (u / norms)), excess)
     rounding = torch.finfo(u.dtype).eps * 8 * (d.abs().amax((1, 2)) + norms.sum((1, 2)))
     tolerance = 2e-3 if u.dtype == torch.float32 else 1e-6
     done = violation.sub_(thresholds, alpha=tolerance).amax((1, 2)) <= rounding
-    return done, (used | (excess > 0)).sum((1, 2))
+    return done, used.sum((1, 2)), (~used & (excess > 0)).sum((1, 2))
 
 
 def _rebalanced(rho: Tensor, u: Tensor, pull: Tensor) -> Tensor:
-    """Move ρ toward the ratio of the dual's size to the primal's, which ill conditioning lowers."""
-    ratio = (pull * (u != 0)).norm(dim=(1, 2), keepdim=True) / u.norm(dim=(1, 2), keepdim=True)
-    return (rho * ratio.nan_to_num(1).clamp(1e-5, 1)).sqrt()
+    """Move ρ toward the ratio of the dual's size to the primal's."""
+    ratio = pull.norm(dim=(1, 2), keepdim=True) / u.norm(dim=(1, 2), keepdim=True)
+    return (rho * ratio.nan_to_num(1).clamp(1e-5, 30)).sqrt()

@@ -1,4 +1,4 @@
-"""Cluster smooth, noisy volumes, half of which hold a small lesion, and draw the voxels that decide.
+"""Cluster noisy volumes, half of which hold a small lesion, and draw the voxels that decide.
 
 python examples/volumes.py --out voxels.png
 """

@@ -74,7 +74,7 @@ class ModelSearch:
     def _finishers(self, k: int) -> list[Finisher]:
         view = self.view
         if k == 1:
-            # The best of many searches gains this much on pure noise in a few fits out of a hundred.
+            # On pure noise, the best of many searches rarely gains this much.
             head_start = max(20, 4.3 * math.log(self.pilot.sample.p))
             zeros = self.pilot.variances.new_zeros(1, 1, view.p)
             row = self._enter(1, ["none"], [0.0], -head_start)[0]

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launch import run
+from matplotlib import pyplot
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
@@ -25,6 +26,7 @@ def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
+    pyplot.close("all")
     assert names["model"].weights_.sum() == pytest.approx(1, abs=1e-5)
 
 

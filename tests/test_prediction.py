@@ -91,4 +91,4 @@ def test_tensor_normal_rejects_bad_parameters():
     with pytest.raises(ValueError, match="one square matrix"):
         TensorNormal(torch.zeros(3, 2), [torch.eye(2), torch.eye(3)])
     with pytest.raises(ValueError, match="positive definite"):
-        TensorNormal(torch.zeros(2), [-torch.eye(2)])
+        TensorNormal(torch.zeros(2), [-torch.eye(2)], validate_args=True)

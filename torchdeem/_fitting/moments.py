@@ -131,6 +131,9 @@ class Scatter:
         if self.by_residuals:
             found = residual_scatter(self.source, posterior, means, self.measure)
             return stabilised(found, self.least)
+        return self._subtracted(weights, means)
+
+    def _subtracted(self, weights: Tensor, means: Tensor) -> Factors:
         between = self.measure(means * weights.sqrt()[..., None])
         return tuple(total - b for total, b in zip(self.total, between, strict=True))
 
@@ -162,5 +165,4 @@ class Scatter:
         """Whether clusters have moved so far apart that the subtraction fails them."""
         if self.by_residuals:
             return False
-        between = self.measure(mixture.means * mixture.weights.sqrt()[..., None])
-        return self.cancels(tuple(t - b for t, b in zip(self.total, between, strict=True)))
+        return self.cancels(self._subtracted(mixture.weights, mixture.means))

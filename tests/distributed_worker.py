@@ -46,9 +46,9 @@ def loaders_notes_and_missing_entries_may_differ_by_rank():
     X, y = blobs(200)
     X[(y == 1).nonzero()[0], 0, 0] = torch.nan
     own = shard(X, y)
-    notes = {"known_labels": torch.ones(len(own))} if RANK == 0 else {}
+    per_row = {"known_labels": torch.ones(len(own))} if RANK == 0 else {}
     model = DEEM(missing="impute", random_state=RANK)
-    model.fit(torch.utils.data.DataLoader(own, 32), group=WORLD, **notes)
+    model.fit(torch.utils.data.DataLoader(own, 32), group=WORLD, **per_row)
     assert_shared(model)
     assert torch.equal(model.predict(X), 1 - y)
 

@@ -9,8 +9,8 @@ import torch
 
 from .. import DEEM
 from .._extras import require
-from .._fitting.kmeans import kmeans
 from .._readers.wording import dimensions
+from .._search.kmeans import kmeans
 from ..datasets import load_indian_pines
 from ..metrics import clustering_error
 from .console import warn

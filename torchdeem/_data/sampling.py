@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._records import map_tensors, take
 from .collector import Collector
-from .readers import ArrayReader
-from .source import Chunk, Notes, Source
-from .team import Team
+from .inputs import ArrayReader
+from .ranks import Ranks
+from .source import Chunk, PerRow, Source
 
 _ROWS, _ROWS_A_CLUSTER = 6000, 20
 _FEWEST, _FEWEST_A_CLUSTER = 256, 5
@@ -35,11 +35,11 @@ def sample_size(p: int, k: int) -> int:
 
 def draw_sample(source: Source, k: int, generator: torch.Generator) -> Sample:
     """Draw rows from every rank, in proportion to its share of them."""
-    team, weight = source.team, source.notes.weight
+    ranks, weight = source.ranks, source.per_row.weight
     usable = (
         torch.arange(source.n, device="cpu") if weight is None else weight.cpu().nonzero()[:, 0]
     )
-    counts = team.gather(len(usable))
+    counts = ranks.gather(len(usable))
     if sum(counts) < k:
         which = "" if weight is None else " of positive weight"
         raise ValueError(
@@ -49,15 +49,15 @@ def draw_sample(source: Source, k: int, generator: torch.Generator) -> Sample:
     share = min(1.0, sample_size(source.p, k) / sum(counts))
     quotas = [min(count, int(count * share + 0.999)) for count in counts]
     if share < 1:
-        order = _shuffled(usable, source.notes.known, generator)
-        usable = order[: quotas[team.rank]].sort().values
-    local = team.each(lambda: _rows(source, usable))
-    if not team.alone:
-        local = _pooled(local, team, sum(quotas[: team.rank]), sum(quotas))
+        order = _shuffled(usable, source.per_row.known, generator)
+        usable = order[: quotas[ranks.rank]].sort().values
+    local = ranks.each(lambda: _rows(source, usable))
+    if not ranks.alone:
+        local = _pooled(local, ranks, sum(quotas[: ranks.rank]), sum(quotas))
     if share < 1 or weight is not None:
-        weight = local.notes.weight
+        weight = local.per_row.weight
         local = replace(local, total=local.n if weight is None else float(weight.sum()))
-    return Sample(_merged(local), share == 1 and team.alone)
+    return Sample(_merged(local), share == 1 and ranks.alone)
 
 
 def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) -> Tensor:
@@ -73,19 +73,21 @@ def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) ->
 
 def _rows(source: Source, index: Tensor) -> Source:
     """The rows at the sorted host `index`, as a local source that can be read in any order."""
-    reader, notes = source.reader, source.notes
+    reader, per_row = source.reader, source.per_row
     if len(index) < source.n:
-        notes = take(notes, index.to(source.device))
+        per_row = take(per_row, index.to(source.device))
     if isinstance(reader, ArrayReader):
         reader = reader.subset(index) if len(index) < source.n else reader
         if reader.device == source.device and reader.index is None:
-            return replace(source, team=Team())
+            return replace(source, ranks=Ranks())
         if len(index) * source.p > _NUMBERS:  # Too large to copy: read it anew on each pass.
-            return replace(source, reader=reader, n=len(index), notes=notes, team=Team())
-        parts = (c.x for c in replace(source, reader=reader, n=len(index), notes=notes).chunks())
+            return replace(source, reader=reader, n=len(index), per_row=per_row, ranks=Ranks())
+        parts = (
+            c.x for c in replace(source, reader=reader, n=len(index), per_row=per_row).chunks()
+        )
     else:
         parts = (c.x[_within(index, c.rows).to(source.device)] for c in source.chunks())
-    return _in_memory(source, _joined(source, parts, len(index)), notes)
+    return _in_memory(source, _joined(source, parts, len(index)), per_row)
 
 
 def _joined(source: Source, parts: Iterable[Tensor], count: int) -> Tensor:
@@ -100,21 +102,21 @@ def _within(index: Tensor, rows: slice) -> Tensor:
     return index[(index >= rows.start) & (index < rows.stop)] - rows.start
 
 
-def _in_memory(source: Source, x: Tensor, notes: Notes) -> Source:
+def _in_memory(source: Source, x: Tensor, per_row: PerRow) -> Source:
     reader = ArrayReader(x, source.dims, source.dtype)
-    return replace(source, reader=reader, n=len(x), notes=notes, team=Team())
+    return replace(source, reader=reader, n=len(x), per_row=per_row, ranks=Ranks())
 
 
-def _pooled(local: Source, team: Team, first: int, size: int) -> Source:
+def _pooled(local: Source, ranks: Ranks, first: int, size: int) -> Source:
     """Every rank's rows: each writes its own into zeros, and one sum joins them."""
 
     def pooled(own: Tensor) -> Tensor:
         whole = own.new_zeros(size, *own.shape[1:])
         whole[first : first + len(own)] = own
-        return team.add([whole])[0]
+        return ranks.add([whole])[0]
 
-    x = team.each(lambda: _joined(local, (chunk.x for chunk in local.chunks()), local.n))
-    return _in_memory(local, pooled(x), map_tensors(pooled, local.notes))
+    x = ranks.each(lambda: _joined(local, (chunk.x for chunk in local.chunks()), local.n))
+    return _in_memory(local, pooled(x), map_tensors(pooled, local.per_row))
 
 
 def _merged(source: Source) -> Source:
@@ -132,17 +134,21 @@ def _merged(source: Source) -> Source:
         .scatter_reduce_(0, group, rows, "amin", include_self=False)
         .sort()
     )
-    given = source.notes.weight
+    given = source.per_row.weight
     weight = torch.ones_like(rows, dtype=source.dtype) if given is None else given.cpu()
     weight = weight.new_zeros(len(distinct)).index_add_(0, group, weight)[order]
     merged = _rows(source, firsts)
-    return replace(merged, notes=replace(merged.notes, weight=weight.to(source.device)))
+    return replace(merged, per_row=replace(merged.per_row, weight=weight.to(source.device)))
 
 
 def _hash(chunk: Chunk, stride: int) -> Tensor:
     """A 64-bit key of each row's bits and labels."""
     words = (chunk.x[:, ::stride] + 0.0).contiguous().view(torch.int32).long()  # -0.0 becomes 0.0
-    labels = [note[:, None] for note in (chunk.notes.known, chunk.notes.start) if note is not None]
+    labels = [
+        column[:, None]
+        for column in (chunk.per_row.known, chunk.per_row.start)
+        if column is not None
+    ]
     words = torch.cat([words, *labels], 1)
     words += torch.arange(words.shape[1], device=words.device) << 32
     for _ in range(2):  # Multiplication wraps around, and the shift feeds high bits back.

@@ -10,13 +10,13 @@ from torch import Tensor
 from .._kronecker import Dims, Factors, outer
 from .._records import map_tensors, take
 from .collector import Collector
-from .readers import Reader, chunk_rows
-from .team import Team
+from .inputs import Reader, chunk_rows
+from .ranks import Ranks
 from .transfer import on_device, worth_holding
 
 
 @dataclass(frozen=True, eq=False)
-class Notes:
+class PerRow:
     """What the user said about each row; all are (n,)."""
 
     weight: Tensor | None = None
@@ -25,7 +25,7 @@ class Notes:
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class Scaling:
     """How data becomes what a fit sees: (x - center) * the Kronecker product of `units`."""
 
     center: Tensor  # (p,)
@@ -37,24 +37,24 @@ class Placement:
 @dataclass(frozen=True, eq=False)
 class Chunk:
     x: Tensor  # (b, p), centred
-    notes: Notes
+    per_row: PerRow
     rows: slice  # its place among the source's rows
 
     def weigh(self, values: Tensor) -> Tensor:
         """Multiply (..., b) by the weights of the rows."""
-        return values if self.notes.weight is None else values * self.notes.weight
+        return values if self.per_row.weight is None else values * self.per_row.weight
 
     def add_rows(self, rows: Tensor) -> Tensor:
         """The weighted sum of (b, p) over its rows."""
-        return rows.sum(0) if self.notes.weight is None else self.notes.weight @ rows
+        return rows.sum(0) if self.per_row.weight is None else self.per_row.weight @ rows
 
     def root_weigh(self, rows: Tensor) -> Tensor:
         """Scale (..., b, p) so that its scatter is weighted."""
-        return rows if self.notes.weight is None else rows * self.notes.weight.sqrt()[:, None]
+        return rows if self.per_row.weight is None else rows * self.per_row.weight.sqrt()[:, None]
 
     def anchor(self, logits: Tensor) -> Tensor:
         """Rule out, in (R, K, b) logits, every cluster but a row's known one."""
-        known = self.notes.known
+        known = self.per_row.known
         if known is None:
             return logits
         clusters = torch.arange(logits.shape[1], device=logits.device)[:, None]
@@ -70,12 +70,12 @@ class Source:
     dims: Dims
     dtype: torch.dtype
     device: torch.device
-    notes: Notes
+    per_row: PerRow
     total: float  # the sum of the weights, over all ranks
     batch_size: int | None = None
-    team: Team = field(default_factory=Team)
+    ranks: Ranks = field(default_factory=Ranks)
     has_missing: bool = False  # whether any rank has NaN entries
-    placement: Placement | None = None
+    scaling: Scaling | None = None
     fill: Callable[[Tensor], Tensor] | None = None  # replaces NaN in uncentred rows
     entries: Tensor | None = None  # the only entries to present; `dims` is then their shape
     held: Tensor | None = None  # (n, p), all rows as presented
@@ -84,18 +84,18 @@ class Source:
     def p(self) -> int:
         return math.prod(self.dims)
 
-    def placed(self, placement: Placement) -> "Source":
-        return replace(self, placement=placement, held=None)
+    def scaled(self, scaling: Scaling) -> "Source":
+        return replace(self, scaling=scaling, held=None)
 
     def narrowed(self, entries: Tensor, dims: Dims) -> "Source":
         """The sub-tensors of shape `dims` at the flat positions `entries`."""
         held = None if self.held is None else self.held.index_select(1, entries)
-        return self.team.each(replace(self, entries=entries, dims=dims, held=held)._hold)
+        return self.ranks.each(replace(self, entries=entries, dims=dims, held=held)._hold)
 
     def settled(self) -> "Source":
         """The source ready for many passes: held on the device if it fits, and `total` exact."""
-        source = self.team.each(self._hold)
-        if self.placement is None or self.placement.radius is None:
+        source = self.ranks.each(self._hold)
+        if self.scaling is None or self.scaling.radius is None:
             return source
         total = source.sum(lambda chunk: [chunk.weigh(torch.ones_like(chunk.x[:, 0])).sum()])[0]
         return replace(source, total=float(total))
@@ -111,10 +111,10 @@ class Source:
         rows, weights = Collector(self.n), Collector(self.n)
         for chunk in self.chunks():
             rows.add(chunk.x)
-            if chunk.notes.weight is not None:
-                weights.add(chunk.notes.weight)
-        notes = replace(self.notes, weight=weights.result() if len(weights) else None)
-        return replace(self, held=rows.result().contiguous(), notes=notes)
+            if chunk.per_row.weight is not None:
+                weights.add(chunk.per_row.weight)
+        per_row = replace(self.per_row, weight=weights.result() if len(weights) else None)
+        return replace(self, held=rows.result().contiguous(), per_row=per_row)
 
     def chunks(self, width: int = 0) -> Iterator[Chunk]:
         """Chunks small enough for work that takes `width` numbers a row."""
@@ -122,7 +122,7 @@ class Source:
             rows = self.batch_size or chunk_rows(self.dims, self.device, width)
             for first in range(0, self.n, rows):
                 at = slice(first, min(first + rows, self.n))
-                yield Chunk(self.held[at], self._notes(at), at)
+                yield Chunk(self.held[at], self._per_row(at), at)
             return
         rows, first = self.batch_size or chunk_rows(self.reader.dims, self.device, width), 0
         for x in on_device(self.reader.batches(rows, self.dtype), self.device):
@@ -148,10 +148,10 @@ class Source:
                 parts = function(chunk)
                 sums = [a.add_(b) for a, b in zip(sums, parts, strict=True)] if sums else parts
         except Exception as caught:
-            if self.team.alone:
+            if self.ranks.alone:
                 raise
             error = caught
-        return self.team.add(sums or function(self._nothing()), error)
+        return self.ranks.add(sums or function(self._nothing()), error)
 
     def combine(self, coefficients: Tensor) -> Tensor:
         """`coefficients` (..., n) times the rows, as (..., p)."""
@@ -167,26 +167,28 @@ class Source:
             parts.add(part.movedim(dim, 0))
         return parts.result().movedim(0, dim).contiguous()
 
-    def _notes(self, at: slice) -> Notes:
-        return self.notes if at == slice(0, self.n) else take(self.notes, at)
+    def _per_row(self, at: slice) -> PerRow:
+        return self.per_row if at == slice(0, self.n) else take(self.per_row, at)
 
     def _present(self, x: Tensor, at: slice) -> Chunk:
-        notes, placement = self._notes(at), self.placement
+        per_row, scaling = self._per_row(at), self.scaling
         if self.fill is not None:
             x = self.fill(x)
-        if placement is not None:
-            x = x - placement.center
-            if placement.units is not None:
-                x *= outer(placement.units)
-            if placement.radius is not None:
-                near = (x.norm(dim=1) <= placement.radius).to(x.dtype)
-                notes = replace(notes, weight=near if notes.weight is None else near * notes.weight)
-            if notes.weight is not None:  # Not even an overflow may come from a weightless row.
-                x.masked_fill_(notes.weight[:, None] == 0, 0)
-        return Chunk(x if self.entries is None else x.index_select(1, self.entries), notes, at)
+        if scaling is not None:
+            x = x - scaling.center
+            if scaling.units is not None:
+                x *= outer(scaling.units)
+            if scaling.radius is not None:
+                near = (x.norm(dim=1) <= scaling.radius).to(x.dtype)
+                per_row = replace(
+                    per_row, weight=near if per_row.weight is None else near * per_row.weight
+                )
+            if per_row.weight is not None:  # Not even an overflow may come from a weightless row.
+                x.masked_fill_(per_row.weight[:, None] == 0, 0)
+        return Chunk(x if self.entries is None else x.index_select(1, self.entries), per_row, at)
 
     def _nothing(self) -> Chunk:
         """One weightless row, which gives a rank without data sums of the right shapes."""
         x = torch.zeros(1, self.p, dtype=self.dtype, device=self.device)
-        notes = map_tensors(lambda note: note.new_zeros(1), self.notes)
-        return Chunk(x, replace(notes, weight=x.new_zeros(1)), slice(0, 1))
+        per_row = map_tensors(lambda column: column.new_zeros(1), self.per_row)
+        return Chunk(x, replace(per_row, weight=x.new_zeros(1)), slice(0, 1))

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._data.arrays import check_limits
-from .._data.notes import read_notes
-from .._data.readers import Reader, open_reader
-from .._data.source import Notes, Source
-from .._data.survey import open_source
-from .._data.team import Team
-from .._fitting.settings import Method, Settings
+from .._data.inputs import Reader, open_reader
+from .._data.per_row import read_per_row
+from .._data.ranks import Ranks
+from .._data.source import PerRow, Source
+from .._data.validation import open_source
 from .._random import make_generator
+from .._search.settings import Method, Settings
 from . import arguments, reporting, running, state
 from .predictor import Predictor
 from .protocol import ScikitProtocol
@@ -53,20 +53,20 @@ class MixtureEstimator(Predictor, ScikitProtocol):
         process `group`, `X` is this rank's shard. If the fit fails, the model stays as it was.
         """
 
-        def prepare() -> tuple[Method, Settings, Reader, Notes]:
+        def prepare() -> tuple[Method, Settings, Reader, PerRow]:
             method, settings, reader = self._method(), self._settings(), open_reader(X)
             if self.warm_start and self.__sklearn_is_fitted__():
                 settings = self._warm(settings, reader)
-            return method, settings, reader, self._notes(settings, sample_weight, known_labels)
+            return method, settings, reader, self._per_row(settings, sample_weight, known_labels)
 
-        team = Team(group)
-        method, settings, reader, notes = team.each(prepare)
-        team.require_same(settings.terms() | {"method": repr(method), "dtype": str(self.dtype)})
-        source = self._open(reader, notes, team)
+        ranks = Ranks(group)
+        method, settings, reader, per_row = ranks.each(prepare)
+        ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(self.dtype)})
+        source = self._open(reader, per_row, ranks)
         outcome = running.run_fit(method, source, settings, self.verbose)
-        labels = team.each(lambda: running.final_labels(outcome.model, source))
+        labels = ranks.each(lambda: running.final_labels(outcome.model, source))
         sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
-        sizes = torch.tensor(team.gather(sizes.tolist()), device="cpu").sum(0)
+        sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
         reporting.warn_about(outcome, sizes, settings.tol)
         values = {"labels_": labels, "_gave_numpy": reader.gives_numpy}
         values |= running.details(outcome, source.total)
@@ -117,7 +117,9 @@ class MixtureEstimator(Predictor, ScikitProtocol):
             raise ValueError("Starting labels as init need a single n_clusters, not a range.")
         return settings
 
-    def _open(self, reader: Reader, notes: Notes, team: Team, like: Tensor | None = None) -> Source:
+    def _open(
+        self, reader: Reader, per_row: PerRow, ranks: Ranks, like: Tensor | None = None
+    ) -> Source:
         """The source of a fit, on the device and in the dtype of `like` if that is given."""
 
         def options() -> dict[str, Any]:
@@ -131,7 +133,7 @@ class MixtureEstimator(Predictor, ScikitProtocol):
                 "allow_nan": self.missing == "impute",
             }
 
-        return open_source(reader, notes, team, **team.each(options))
+        return open_source(reader, per_row, ranks, **ranks.each(options))
 
     def _warm(self, settings: Settings, reader: Reader) -> Settings:
         last = self._model()
@@ -149,6 +151,6 @@ class MixtureEstimator(Predictor, ScikitProtocol):
             )
         return replace(settings, clusters=(self.n_clusters_,), previous=last, numbering=last)
 
-    def _notes(self, settings: Settings, weight: Any = None, known: Any = None) -> Notes:
+    def _per_row(self, settings: Settings, weight: Any = None, known: Any = None) -> PerRow:
         given = settings.previous is None and not isinstance(self.init, str)
-        return read_notes(weight, known, self.init if given else None, min(settings.clusters))
+        return read_per_row(weight, known, self.init if given else None, min(settings.clusters))

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from .._fitting.auto import Auto
-from .._fitting.paper import Paper
-from .._fitting.settings import Method, Settings
+from .._search.auto import Auto
+from .._search.paper import Paper
+from .._search.settings import Method, Settings
 from . import arguments
 from .streaming import StreamingEstimator
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from .._fitting.settings import Method
-from .._fitting.standard import Standard, free_parameters
+from .._search.settings import Method
+from .._search.standard import Standard, free_parameters
 from . import arguments
 from .streaming import StreamingEstimator
 

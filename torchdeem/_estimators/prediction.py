@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._data.collector import Collector
-from .._data.readers import ArrayReader, Reader, chunk_rows, open_reader
-from .._data.survey import survey
+from .._data.inputs import ArrayReader, Reader, chunk_rows, open_reader
 from .._data.transfer import on_device
+from .._data.validation import validate
 from .._kronecker import Dims
 from .._records import Model, Rule
 from .._steps.impute import Imputer
@@ -102,7 +102,7 @@ def run_model(
         if not len(parts):
             parts.add(finish(function(center[None]))[:0])
     if check and probe.isnan():
-        survey(reader, center.dtype, impute)
+        validate(reader, center.dtype, impute)
         raise ValueError(
             f"X lies so far from the fitted data that its scores overflow {center.dtype}. Check "
             "its units, or pass it as float64."

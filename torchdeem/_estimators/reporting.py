@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._errors import FitWarning
-from .._fitting.driver import Outcome
 from .._kronecker import diagonal
 from .._records import Model
+from .._search.driver import Outcome
 
 _PATIENCE = 1.5  # seconds before "auto" shows a bar
 

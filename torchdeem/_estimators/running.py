@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._data.source import Source
-from .._fitting import driver
-from .._fitting.settings import Method, Settings
 from .._records import Model, map_tensors
+from .._search import driver
+from .._search.settings import Method, Settings
 from . import outputs, reporting, state
 from .prediction import run_model
 
@@ -32,7 +32,7 @@ def computing(device: torch.device) -> Iterator[None]:
 def run_fit(
     method: Method, source: Source, settings: Settings, verbose: bool | str
 ) -> driver.Outcome:
-    shown = verbose if source.team.rank == 0 else False
+    shown = verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
         outcome = driver.fit(method, source, replace(settings, tick=tick))
@@ -49,8 +49,8 @@ def final_labels(model: Model, source: Source) -> Tensor:
         model = map_tensors(lambda tensor: tensor.to(dtype), model)
         options = (source.has_missing, source.batch_size)
         labels = run_model(model, source.reader, outputs.logits, outputs.labels, *options, False)
-        if source.notes.known is not None:
-            known = source.notes.known.to(labels.device)
+        if source.per_row.known is not None:
+            known = source.per_row.known.to(labels.device)
             labels = torch.where(known < 0, labels, known)
     return state.ordinary(labels)
 

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._data.readers import ArrayReader, open_reader
-from .._data.source import Notes, Source
-from .._data.team import Team
-from .._fitting.axes import model_axes
-from .._fitting.online import online_step, warm_up_rows
-from .._fitting.settings import Method, Settings
+from .._data.inputs import ArrayReader, open_reader
+from .._data.ranks import Ranks
+from .._data.source import PerRow, Source
+from .._search.axes import model_axes
+from .._search.online import online_step, warm_up_rows
+from .._search.settings import Method, Settings
 from . import reporting, running, state
 from .base import MixtureEstimator
 from .prediction import check_dims
@@ -28,14 +28,14 @@ class StreamingEstimator(MixtureEstimator):
         """
         method, settings, reader = self._method(), self._settings(), open_reader(X)
         if not self.__sklearn_is_fitted__():
-            batch = self._open(reader, self._notes(settings), Team())
+            batch = self._open(reader, self._per_row(settings), Ranks())
             keep = batch.n < warm_up_rows(batch.p, max(settings.clusters))
             self._refit(method, settings, batch, batch, _rows(batch) if keep else None)
             return self
         check_dims(reader.dims, tuple(self.center_.shape), type(self).__name__)
         if next(reader.batches(1, reader.dtype), None) is None:
             return self
-        batch = self._open(reader, Notes(), Team(), like=self.center_)
+        batch = self._open(reader, PerRow(), Ranks(), like=self.center_)
         before: Tensor | None = self.__dict__.get("_early_rows")
         if before is None:
             self._step(method, batch, None)
@@ -44,7 +44,7 @@ class StreamingEstimator(MixtureEstimator):
         full = len(early) >= warm_up_rows(batch.p, max(settings.clusters))
         if full or len(early).bit_length() > len(before).bit_length():
             rows = ArrayReader(early, batch.dims, batch.dtype)
-            source = self._open(rows, Notes(), Team(), like=self.center_)
+            source = self._open(rows, PerRow(), Ranks(), like=self.center_)
             settings = replace(settings, numbering=self._model())
             self._refit(method, settings, source, batch, None if full else early)
         else:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Team:
+class Ranks:
     """A `torch.distributed` process group or, without one, this process alone."""
 
     group: Any = None
@@ -45,10 +45,10 @@ class Team:
 
     def require_same(self, arguments: dict[str, Any]) -> None:
         """Raise unless all ranks have these `arguments`: they would wait for each other in vain."""
-        ranks = self.gather(arguments)
+        every = self.gather(arguments)
         for name in arguments:
-            if any(rank[name] != ranks[0][name] for rank in ranks):
-                values = [rank[name] for rank in ranks]
+            if any(rank[name] != every[0][name] for rank in every):
+                values = [rank[name] for rank in every]
                 raise ValueError(f"The ranks differ in {name}: {values}. Give all the same.")
 
     def each(self, work: Callable[[], T]) -> T:

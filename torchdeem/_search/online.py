@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._data.source import Placement, Source
+from .._data.source import Scaling, Source
 from .._kronecker import diagonal
 from .._records import Mixture, Model
 from .._steps.covariance import add_diagonal, ridge, shrink
@@ -29,12 +29,12 @@ def online_step(
 ) -> Model:
     """Blend the moments of `batch` into a model that has `seen` rows behind it."""
     batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
-    batch, old = batch.placed(Placement(model.center)).settled(), model.mixture
+    batch, old = batch.scaled(Scaling(model.center)).settled(), model.mixture
     if method.robust:
         typical = batch.map(lambda chunk: chunk.x.norm(dim=1)).median()
         spread = torch.stack([diagonal(factor).sum().sqrt() for factor in old.factors]).prod()
         radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
-        batch = batch.placed(Placement(model.center, radius=radius)).settled()
+        batch = batch.scaled(Scaling(model.center, radius=radius)).settled()
     rate = (batch.total / (batch.total + seen)) ** _FORGETTING
     posterior = Posterior.by(decider(model))
     shares, centres = cluster_means(batch, posterior)

@@ -9,25 +9,25 @@ from torch import Tensor
 
 from .._kronecker import Dims
 from .._records import map_tensors
-from .notes import check_lengths
-from .readers import Reader, chunk_rows
-from .source import Notes, Source
-from .team import Team
+from .inputs import Reader, chunk_rows
+from .per_row import check_lengths
+from .ranks import Ranks
+from .source import PerRow, Source
 
 
 @dataclass(frozen=True)
-class Survey:
+class Counts:
     n: int
     has_missing: bool
 
 
-def survey(reader: Reader, dtype: torch.dtype, allow_nan: bool) -> Survey:
+def validate(reader: Reader, dtype: torch.dtype, allow_nan: bool) -> Counts:
     """Count the rows. Raise for inf, and for NaN unless it is allowed."""
     rows, n, probe = chunk_rows(reader.dims, reader.device), 0, None
     for x in reader.batches(rows, dtype):
         n, probe = n + len(x), x.sum() * 0 if probe is None else probe + x.sum() * 0
     if probe is None or math.isfinite(probe):
-        return Survey(n, False)
+        return Counts(n, False)
 
     nans = infs = seen = 0
     place = None
@@ -39,7 +39,7 @@ def survey(reader: Reader, dtype: torch.dtype, allow_nan: bool) -> Survey:
             place = ", ".join(str(int(i)) for i in np.unravel_index(at, (n, *reader.dims)))
         seen += len(x)
     if place is None:
-        return Survey(n, nans > 0)
+        return Counts(n, nans > 0)
     found = [f"{nans} NaN"] * (nans > 0 and not allow_nan) + [f"{infs} inf"] * (infs > 0)
     cure = "" if allow_nan or not nans else ', or pass missing="impute" to fill in NaN'
     raise ValueError(
@@ -50,8 +50,8 @@ def survey(reader: Reader, dtype: torch.dtype, allow_nan: bool) -> Survey:
 
 def open_source(
     reader: Reader,
-    notes: Notes,
-    team: Team,
+    per_row: PerRow,
+    ranks: Ranks,
     *,
     device: torch.device,
     dtype: torch.dtype | None,
@@ -60,17 +60,17 @@ def open_source(
 ) -> Source:
     """The uncentred source of this rank."""
 
-    def inspect() -> Survey:
-        found = survey(reader, dtype or reader.dtype, allow_nan)
-        check_lengths(notes, found.n, reader.ordered)
+    def inspect() -> Counts:
+        found = validate(reader, dtype or reader.dtype, allow_nan)
+        check_lengths(per_row, found.n, reader.ordered)
         return found
 
-    found = team.each(inspect)
-    weight = notes.weight
+    found = ranks.each(inspect)
+    weight = per_row.weight
     mass = (found.n, found.n) if weight is None else (float(weight.sum()), int((weight > 0).sum()))
-    given = [note is not None for note in (weight, notes.known, notes.start)]
-    ranks = team.gather((found, reader.dims, reader.dtype, mass, given))
-    filled = [rank for rank in ranks if rank[0].n]
+    given = [column is not None for column in (weight, per_row.known, per_row.start)]
+    every = ranks.gather((found, reader.dims, reader.dtype, mass, given))
+    filled = [rank for rank in every if rank[0].n]
     if not filled:
         raise ValueError("X is empty: it holds 0 samples. Pass at least one for each cluster.")
     dims = _one_shape([rank[1] for rank in filled])
@@ -85,18 +85,20 @@ def open_source(
     # Weights count as repeats, unless they are so small that they can only be meant as shares.
     factor = max(1.0, count / total)
 
-    def note(given: Tensor | None, default: int) -> Tensor:
+    def column(given: Tensor | None, default: int) -> Tensor:
         return torch.full((found.n,), default, device="cpu") if given is None else given
 
-    notes = Notes(
-        (note(weight, 1).double() * factor).to(dtype) if weighted else None,
-        note(notes.known, -1) if known else None,
-        note(notes.start, 0) if started else None,
+    per_row = PerRow(
+        (column(weight, 1).double() * factor).to(dtype) if weighted else None,
+        column(per_row.known, -1) if known else None,
+        column(per_row.start, 0) if started else None,
     )
-    notes = map_tensors(lambda tensor: tensor.to(device), notes)
+    per_row = map_tensors(lambda tensor: tensor.to(device), per_row)
     reader = reader if found.n else replace(reader, dims=dims)
-    source = Source(reader, found.n, dims, dtype, device, notes, total * factor, batch_size, team)
-    return replace(source, has_missing=any(rank[0].has_missing for rank in ranks))
+    source = Source(
+        reader, found.n, dims, dtype, device, per_row, total * factor, batch_size, ranks
+    )
+    return replace(source, has_missing=any(rank[0].has_missing for rank in every))
 
 
 def _one_shape(shapes: list[Dims]) -> Dims:

@@ -27,7 +27,7 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
 
 
 def _weighted(scores: Tensor, sample: Source) -> Tensor:
-    return scores.T if sample.notes.weight is None else scores.T * sample.notes.weight
+    return scores.T if sample.per_row.weight is None else scores.T * sample.per_row.weight
 
 
 def _projected(sample: Source, basis: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from .._data.source import Source
 from .._kronecker import Dims, outer
 from .moments import Posterior, cluster_means
 from .pilot import Pilot
-from .placement import slice_means
+from .scaling import slice_means
 
 _ALWAYS, _NEVER = 96, 512  # mode sizes that are kept whole, and that never are
 _FIBRES = 10  # fibres a slice that a size between the two needs

@@ -89,7 +89,7 @@ def graph_refine(fit: Fit, source: Source, settings: Settings) -> Fit:
 
 
 def _share(sample: Source, flags: Tensor) -> float:
-    weight = sample.notes.weight
+    weight = sample.per_row.weight
     return float((flags if weight is None else flags * weight).sum()) / sample.total
 
 

@@ -18,7 +18,7 @@ class Spikes:
     """Views of the few entries that depart most from the Kronecker fit, reduced by PCA."""
 
     def __init__(self, sample: Source, factors: Factors, most_clusters: int) -> None:
-        self.weight = sample.notes.weight
+        self.weight = sample.per_row.weight
         sizes = sorted({min(size * max(1, most_clusters // 8), sample.p) for size in _SIZES})
         inverse = precisions(factors) if factors[1:] else ()
 

@@ -6,28 +6,28 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array, to_tensor
-from .source import Notes
+from .source import PerRow
 
 
-def read_notes(sample_weight: Any, known_labels: Any, init: Any, k: int) -> Notes:
+def read_per_row(sample_weight: Any, known_labels: Any, init: Any, k: int) -> PerRow:
     """Host vectors, with valid values for `k` clusters. Their length is checked later."""
     weight = _vector(sample_weight, "sample_weight")
     if weight is not None:
         _require(weight, weight.isfinite() & (weight >= 0), "sample_weight", "finite and >= 0")
     known, start = _vector(known_labels, "known_labels"), _vector(init, "init")
-    return Notes(weight, _labels(known, "known_labels", -1, k), _labels(start, "init", 0, k))
+    return PerRow(weight, _labels(known, "known_labels", -1, k), _labels(start, "init", 0, k))
 
 
-def check_lengths(notes: Notes, n: int, ordered: bool) -> None:
+def check_lengths(per_row: PerRow, n: int, ordered: bool) -> None:
     names = ("sample_weight", "known_labels", "init")
-    for name, note in zip(names, (notes.weight, notes.known, notes.start), strict=True):
-        if note is not None and not ordered:
+    for name, column in zip(names, (per_row.weight, per_row.known, per_row.start), strict=True):
+        if column is not None and not ordered:
             raise ValueError(
                 f"{name} cannot be matched with the samples of a loader whose sampler may change "
                 "their order. Pass its Dataset, or a DataLoader with the default sampler."
             )
-        if note is not None and len(note) != n:
-            raise ValueError(f"{name} has {len(note)} values for {n} samples. Give one to each.")
+        if column is not None and len(column) != n:
+            raise ValueError(f"{name} has {len(column)} values for {n} samples. Give one to each.")
 
 
 def _vector(values: Any, name: str) -> Tensor | None:

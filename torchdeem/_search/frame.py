@@ -90,7 +90,7 @@ def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, floa
 
     squares = sample.map(norms)
     weight = (squares > 0).to(squares.dtype) * (
-        1 if sample.notes.weight is None else sample.notes.weight
+        1 if sample.per_row.weight is None else sample.per_row.weight
     )
     relative = squares * weight.sum() / (squares * weight).sum() - 1
     misfit = (relative.square() * weight).sum() / weight.sum() * sample.p / 2

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._data.sampling import draw_sample
-from .._data.source import Placement, Source
+from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
 from .axes import score_axes
-from .placement import place, to_data_units, to_placed_units
+from .scaling import find_scaling, to_data_units, to_scaled_units
 from .settings import Fit, Method, Settings
 from .standard import Standard
 from .starts import labels_by, matching
@@ -28,7 +28,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class _Searched:
-    placement: Placement
+    scaling: Scaling
     fit: Fit
     outliers: int
     filler: Model | None = None  # the model that imputes missing entries
@@ -36,39 +36,39 @@ class _Searched:
 
 def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     """Fit the uncentred `source`. Every rank gets the same outcome."""
-    team, drawn = source.team, draw_sample(source, max(settings.clusters), settings.generator)
+    ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
     sample, kept = drawn.source, []
 
     def search() -> _Searched:
         filler = _filler(method, sample, settings) if source.has_missing else None
         filled = replace(sample, fill=Imputer(filler) if filler else None)
-        found, placed = _search(method, filled, settings, drawn.complete)
-        kept.append(placed)
+        found, scaled = _search(method, filled, settings, drawn.complete)
+        kept.append(scaled)
         return replace(found, filler=filler)
 
-    found = team.lead(search, source.device)
+    found = ranks.lead(search, source.device)
     fitted = found.fit
     if not drawn.complete:
         whole = replace(source, fill=Imputer(found.filler) if found.filler else None)
-        whole = whole.placed(found.placement).settled()
-        fitted = method.refine(fitted, whole, _seen_from(settings, found.placement))
+        whole = whole.scaled(found.scaling).settled()
+        fitted = method.refine(fitted, whole, _seen_from(settings, found.scaling))
 
     def conclude() -> Outcome:
         result = _renumbered(fitted, kept[0], settings)
         axes = None if result.rule is None else score_axes(kept[0], result.rule)
-        model = to_data_units(result.mixture, result.rule, found.placement)
+        model = to_data_units(result.mixture, result.rule, found.scaling)
         return Outcome(model, axes, replace(result, plan=None), sample.n, found.outliers)
 
-    return team.lead(conclude, source.device)
+    return ranks.lead(conclude, source.device)
 
 
 def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
     """Give the clusters the numbers that they had in an earlier model, whichever start won."""
     earlier, k = settings.numbering, fit.mixture.weights.shape[1]
-    if earlier is None or earlier.mixture.weights.shape[1] != k or sample.notes.known is not None:
+    if earlier is None or earlier.mixture.weights.shape[1] != k or sample.per_row.known is not None:
         return fit
-    assert sample.placement is not None
-    before = labels_by(decider(to_placed_units(earlier, sample.placement)), sample)[0]
+    assert sample.scaling is not None
+    before = labels_by(decider(to_scaled_units(earlier, sample.scaling)), sample)[0]
     order = matching(labels_by(fit.rule or Density.of(fit.mixture), sample), before, k)[0]
     old = fit.mixture
     weights, means, rule = map_tensors(lambda t: t[:, order], (old.weights, old.means, fit.rule))
@@ -83,17 +83,17 @@ def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
 def _search(
     method: Method, sample: Source, settings: Settings, last: bool
 ) -> tuple[_Searched, Source]:
-    placement, placed = place(sample, settings, method.robust)
-    weight = placed.notes.weight
+    scaling, scaled = find_scaling(sample, settings, method.robust)
+    weight = scaled.per_row.weight
     outliers = 0 if weight is None else int((weight == 0).sum())
-    found = method.search(placed, _seen_from(settings, placement), last)
-    return _Searched(placement, found, outliers), placed
+    found = method.search(scaled, _seen_from(settings, scaling), last)
+    return _Searched(scaling, found, outliers), scaled
 
 
-def _seen_from(settings: Settings, placement: Placement) -> Settings:
+def _seen_from(settings: Settings, scaling: Scaling) -> Settings:
     if settings.previous is None:
         return settings
-    return replace(settings, previous=to_placed_units(settings.previous, placement))
+    return replace(settings, previous=to_scaled_units(settings.previous, scaling))
 
 
 def _filler(method: Method, sample: Source, settings: Settings) -> Model:
@@ -103,15 +103,15 @@ def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     )
     means = (sums / counts).nan_to_num(0)
     filled = replace(sample, fill=lambda x: torch.where(x.isnan(), means, x))
-    bare = replace(sample.notes, known=None, start=None)
+    bare = replace(sample.per_row, known=None, start=None)
     single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
     relaxed = replace(settings, max_iter=None, tol=None)
     for step in range(4):
         if step < 2:
-            found = _search(Standard(shared=True), replace(filled, notes=bare), single, True)[0]
+            found = _search(Standard(shared=True), replace(filled, per_row=bare), single, True)[0]
         else:
             found = _search(method, filled, relaxed, True)[0]
-        model = to_data_units(found.fit.mixture, found.fit.rule, found.placement)
+        model = to_data_units(found.fit.mixture, found.fit.rule, found.scaling)
         filled = replace(sample, fill=Imputer(model))
     return model
 

@@ -43,7 +43,7 @@ class DenseSteps:
 
         spectra = []
         for mode, size in enumerate(source.dims):
-            if source.held is not None and source.team.alone and source.n * source.p < size**2:
+            if source.held is not None and source.ranks.alone and source.n * source.p < size**2:
                 spectra.append(Eigen.of_columns(fibres(source.map(residuals), source.dims, mode)))
             else:
                 spectra.append(Eigen.of(within[mode][0]))

@@ -32,18 +32,18 @@ def contests(pilot: Pilot, settings: Settings) -> list[Contest]:
     """One for each number of clusters."""
     sample, generator = pilot.sample, settings.generator
     graph = Graph.of(pilot.scores, median_low(settings.clusters)) if sample.n > 3 else None
-    free = not settings.only_kmeans and sample.notes.start is None
+    free = not settings.only_kmeans and sample.per_row.start is None
     free &= sample.n >= _FEWEST_ROWS
     diffusion = Diffusion.of(graph, max(settings.clusters), generator) if graph and free else None
     found = []
     for k in settings.clusters:
-        if sample.notes.start is not None:
-            starts = Starts(["given labels"], sample.notes.start[None])
+        if sample.per_row.start is not None:
+            starts = Starts(["given labels"], sample.per_row.start[None])
         else:
             starts = pilot.kmeans(k)
             if diffusion and 1 < k < sample.n // 2 - 1:
                 starts = (
-                    Starts(["diffusion"], diffusion.labels(k, generator, sample.notes.weight))
+                    Starts(["diffusion"], diffusion.labels(k, generator, sample.per_row.weight))
                     + starts
                 )
             if (warm := warm_labels(sample, settings)) is not None:
@@ -56,7 +56,7 @@ def contests(pilot: Pilot, settings: Settings) -> list[Contest]:
 
 def _judged(pilot: Pilot, starts: Starts, k: int, graph: Graph | None, free: bool) -> Contest:
     """`free` starts may be improved first: by their means if they are clear, else by the graph."""
-    labels, known = starts.labels, pilot.sample.notes.known
+    labels, known = starts.labels, pilot.sample.per_row.known
     clear = torch.zeros_like(labels[:, 0], dtype=torch.bool)
     if graph is None:
         return Contest(k, starts, [_reward(k)] * len(labels), 0, False)

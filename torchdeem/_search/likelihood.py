@@ -27,7 +27,7 @@ def deviance(source: Source, mixture: Mixture) -> Tensor:
 
     typical = density.peaks.amax(1) - source.p / 2
     excess, typical = torch.stack([source.sum(sums, density.width)[0], typical]).cpu().double()
-    scale = source.placement.scale if source.placement else 1.0
+    scale = source.scaling.scale if source.scaling else 1.0
     return -2 * (excess + source.total * (typical + source.p * math.log(scale)))
 
 
@@ -69,7 +69,7 @@ class LikelihoodSearch:
         start: Posterior | Mixture = fit.mixture
         if settings.previous is not None:
             start = settings.previous.mixture
-        elif source.notes.start is not None:
+        elif source.per_row.start is not None:
             start = Posterior.from_labels(None, fit.mixture.weights.shape[1])
         result, penalties = self.run(source, start, replace(settings, penalties=(fit.penalty,)))
         return self._picked(fit, result, 0, penalties[0])
@@ -79,7 +79,7 @@ class LikelihoodSearch:
     ) -> tuple[list[str], Posterior | Mixture]:
         if settings.previous is not None:
             return ["previous fit"], settings.previous.mixture
-        if sample.notes.start is not None:
+        if sample.per_row.start is not None:
             return ["given labels"], Posterior.from_labels(None, k)
         starts = respecting_known(kmeans_start(sample, k, settings), sample, k)
         return starts.names, Posterior.from_labels(starts.labels, k)

@@ -38,10 +38,10 @@ class Posterior:
         """Certain of `labels` (R, n), or without them of the user's starting labels."""
 
         def certain(chunk: Chunk) -> Tensor:
-            given = chunk.notes.start if labels is None else labels[:, chunk.rows]
+            given = chunk.per_row.start if labels is None else labels[:, chunk.rows]
             assert given is not None
-            if chunk.notes.known is not None:
-                given = torch.where(chunk.notes.known < 0, given, chunk.notes.known)
+            if chunk.per_row.known is not None:
+                given = torch.where(chunk.per_row.known < 0, given, chunk.per_row.known)
             clusters = torch.arange(k, device=given.device)[:, None]
             return (given.view(-1, 1, len(chunk.x)) == clusters).to(chunk.x.dtype)
 
@@ -144,7 +144,7 @@ class Scatter:
         least = 0.05 if self.source.dtype == torch.float32 else 1e-3
         kept = torch.cat([diagonal(w) for w in within], 1)
         whole = torch.cat([diagonal(total) for total in self.total])
-        return bool(self.source.team.agree(~(kept >= whole * least).all()))
+        return bool(self.source.ranks.agree(~(kept >= whole * least).all()))
 
     def safely(
         self, posterior: Posterior, weights: Tensor, means: Tensor

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._data.source import Source
 from .components import principal_scores
-from .placement import entry_variances
+from .scaling import entry_variances
 from .settings import Settings
 from .starts import Starts, kmeans_on
 

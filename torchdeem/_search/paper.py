@@ -67,7 +67,7 @@ class Paper(LikelihoodSearch):
             scatter, mixture = replace(scatter, by_residuals=scatter.unsafe_for(start)), start
         else:
             scatter, mixture = scatter.start(start)
-        scale = source.placement.scale if source.placement else 1.0
+        scale = source.scaling.scale if source.scaling else 1.0
         if settings.schedule is not None:
             penalties = [0.0]
         else:

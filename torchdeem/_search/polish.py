@@ -21,7 +21,7 @@ def polished(
     """
     k, width = rule.intercept.shape[1], rule.intercept.numel()
     target = (labels[:, None] == torch.arange(k, device=labels.device)[:, None]).to(sample.dtype)
-    weight = (1 if sample.notes.weight is None else sample.notes.weight) / sample.total
+    weight = (1 if sample.per_row.weight is None else sample.per_row.weight) / sample.total
     used = rule.coef.any(1, keepdim=True)
 
     def logits_of(rule: Rule) -> Tensor:

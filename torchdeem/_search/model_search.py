@@ -99,15 +99,15 @@ class ModelSearch:
     def _starts(self, k: int) -> tuple[Starts, Starts]:
         """The starts that look at all entries, and all starts."""
         view, settings, generator = self.view, self.settings, self.settings.generator
-        if view.notes.start is not None:
-            given = Starts(["given labels"], view.notes.start[None])
+        if view.per_row.start is not None:
+            given = Starts(["given labels"], view.per_row.start[None])
             return given, given
         broad = self.pilot.kmeans(k)
         if (warm := warm_labels(self.pilot.sample, settings)) is not None:
             broad = Starts(["previous fit"], warm[None]) + broad
         if not settings.only_kmeans and k > _KMEANS_STICKS and view.n > 3 * k:
             graph = Graph.of(self.pilot.scores, k)
-            labels = Diffusion.of(graph, k, generator).labels(k, generator, view.notes.weight)
+            labels = Diffusion.of(graph, k, generator).labels(k, generator, view.per_row.weight)
             broad += Starts(["diffusion"], graph.smoothed(labels, k))
         starts = broad
         if not settings.only_kmeans and k <= _MANY_CLUSTERS:

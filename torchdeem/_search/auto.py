@@ -62,12 +62,12 @@ class Auto:
 
 def _counting_distinct_rows(sample: Source) -> Source:
     """Scale the weights to a mean of one: a row that is repeated is no more evidence."""
-    weight = sample.notes.weight
+    weight = sample.per_row.weight
     if weight is None:
         return sample
     total = float(weight.count_nonzero())
-    notes = replace(sample.notes, weight=weight * (total / sample.total))
-    return replace(sample, notes=notes, total=total)
+    per_row = replace(sample.per_row, weight=weight * (total / sample.total))
+    return replace(sample, per_row=per_row, total=total)
 
 
 def _checked_frame(pilot: Pilot, view: Source, k: int) -> Frame:
@@ -75,7 +75,7 @@ def _checked_frame(pilot: Pilot, view: Source, k: int) -> Frame:
     frame = fit_frame(view)
     if k == 1 or (frame.trusted and frame.misfit < 1.3):
         return frame
-    labels = pilot.kmeans(k).labels[0] if view.notes.start is None else view.notes.start
+    labels = pilot.kmeans(k).labels[0] if view.per_row.start is None else view.per_row.start
     residual = fit_frame(view, labels, k)
     return replace(frame, misfit=residual.misfit, skew=residual.skew)
 

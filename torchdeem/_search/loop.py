@@ -80,7 +80,7 @@ def run(steps: Steps, state: State, settings: Settings, done: int = 0) -> Run:
         state = steps.expect(state, 0, Tensor.tolist)
     for iteration in range(done + 1, settings.max_iter + 1):
         state, change = steps.maximize(state, iteration)
-        settled = _Readback(steps.source.team.agree(change <= settings.tol))
+        settled = _Readback(steps.source.ranks.agree(change <= settings.tol))
         state = steps.expect(state, iteration, settled.read)
         settings.tick()
         if not settings.tol or not any(flags := settled.result()):

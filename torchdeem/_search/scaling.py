@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._data.source import Chunk, Placement, Source
+from .._data.source import Chunk, Scaling, Source
 from .._kronecker import Dims, diagonal, outer
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import add_diagonal
@@ -18,43 +18,43 @@ _FAR = 3.0  # an outlier is this many times further out than nine rows in ten
 _WILD, _TAMED = 10.0, 4.0  # slice spreads, over their mode's upper quartile
 
 
-def place(sample: Source, settings: Settings, robust: bool) -> tuple[Placement, Source]:
-    """The placement for all of the data, and the sample in it."""
+def find_scaling(sample: Source, settings: Settings, robust: bool) -> tuple[Scaling, Source]:
+    """The scaling for all of the data, and the sample in it."""
     rows = min(3, sample.n)
     head = next(replace(sample, batch_size=rows).chunks()).x
     pivot = head[0] if rows < 3 else head[0].clamp(head[1:].amin(0), head[1:].amax(0))
     spans = sample.map(lambda chunk: (chunk.x - pivot).abs_().amax(1))
     span = float(torch.where(spans > 0, spans, torch.nan).nanmedian().nan_to_num(1))
-    placement = Placement(pivot)
+    scaling = Scaling(pivot)
     if not 2**-10 < span < 2**14:  # A power of two, so that scaling rounds nothing.
         scale = 2.0 ** -max(-120, min(120, round(math.log2(span))))
         units = [pivot.new_full((size,), 1 if m else scale) for m, size in enumerate(sample.dims)]
-        placement = Placement(pivot, tuple(units), scale=scale)
+        scaling = Scaling(pivot, tuple(units), scale=scale)
 
-    placement, sample = _centred(sample.placed(placement), placement, settings, robust)
+    scaling, sample = _centred(sample.scaled(scaling), scaling, settings, robust)
     if not robust:
-        return placement, sample
+        return scaling, sample
     for _ in range(2):  # A wild slice can hide an outlier, which in turn hides how wild it is.
         if (even := _evened(sample, settings)) is None:
             break
-        units = list(map(torch.mul, even, placement.units)) if placement.units else even
-        placement = replace(placement, units=tuple(units))
-        placement, sample = _centred(sample.placed(placement), placement, settings, robust)
+        units = list(map(torch.mul, even, scaling.units)) if scaling.units else even
+        scaling = replace(scaling, units=tuple(units))
+        scaling, sample = _centred(sample.scaled(scaling), scaling, settings, robust)
     radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR
-    return replace(placement, radius=radius), sample
+    return replace(scaling, radius=radius), sample
 
 
 def _centred(
-    sample: Source, placement: Placement, settings: Settings, robust: bool
-) -> tuple[Placement, Source]:
+    sample: Source, scaling: Scaling, settings: Settings, robust: bool
+) -> tuple[Scaling, Source]:
     """Move the centre to the mean. From a row of the data, a constant entry moves by exactly 0."""
     if robust:
         sample = _without_outliers(sample, max(settings.clusters))
     shift = sample.sum(lambda chunk: [chunk.add_rows(chunk.x)])[0] / sample.total
-    if placement.units is not None:
-        shift = shift / outer(placement.units)
-    placement = replace(placement, center=placement.center + shift)
-    return placement, sample.placed(placement).settled()
+    if scaling.units is not None:
+        shift = shift / outer(scaling.units)
+    scaling = replace(scaling, center=scaling.center + shift)
+    return scaling, sample.scaled(scaling).settled()
 
 
 def _without_outliers(sample: Source, k: int) -> Source:
@@ -64,8 +64,8 @@ def _without_outliers(sample: Source, k: int) -> Source:
     distance = sample.map(lambda chunk: chunk.x.norm(dim=1))
     bulk = distance.sort().values[min(sample.n - 1, math.ceil(sample.n * 0.9)) - 1]
     far = (distance > _FAR * bulk) & (bulk > 0)
-    if sample.notes.known is not None:
-        far &= sample.notes.known < 0
+    if sample.per_row.known is not None:
+        far &= sample.per_row.known < 0
     if not far.any():
         return sample
     suspects = sample.map(lambda chunk: chunk.x[far[chunk.rows]])
@@ -77,10 +77,10 @@ def _without_outliers(sample: Source, k: int) -> Source:
         ]
     )
     lonely = far.masked_scatter(far, company < (3 if sample.n >= 50 else 2))
-    given = sample.notes.weight
+    given = sample.per_row.weight
     weight = (~lonely).to(sample.dtype) * (1 if given is None else given)
-    notes = replace(sample.notes, weight=weight)
-    return replace(sample, notes=notes, total=float(weight.sum()))
+    per_row = replace(sample.per_row, weight=weight)
+    return replace(sample, per_row=per_row, total=float(weight.sum()))
 
 
 def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
@@ -122,25 +122,25 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     return [torch.where(ratio > _TAMED, 1 / ratio, 1) for ratio in least]
 
 
-def to_data_units(mixture: Mixture, rule: Rule | None, placement: Placement) -> Model:
-    if placement.units is not None:
-        mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in placement.units])
-        least = torch.finfo(placement.center.dtype).tiny * 1e3
-        if placement.scale * math.sqrt(least) < 1e-3:  # Only a collapsed variance can underflow.
+def to_data_units(mixture: Mixture, rule: Rule | None, scaling: Scaling) -> Model:
+    if scaling.units is not None:
+        mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in scaling.units])
+        least = torch.finfo(scaling.center.dtype).tiny * 1e3
+        if scaling.scale * math.sqrt(least) < 1e-3:  # Only a collapsed variance can underflow.
             first, *rest = mixture.factors
             first = add_diagonal(first, (least - diagonal(first)).relu())
             mixture = replace(mixture, factors=(first, *rest))
-    return Model(placement.center, mixture, rule)
+    return Model(scaling.center, mixture, rule)
 
 
-def to_placed_units(model: Model, placement: Placement) -> Model:
-    """`model` for data as `placement` presents it; its centre is then zero."""
-    shift, rule = model.center - placement.center, model.rule
+def to_scaled_units(model: Model, scaling: Scaling) -> Model:
+    """`model` for data as `scaling` presents it; its centre is then zero."""
+    shift, rule = model.center - scaling.center, model.rule
     mixture = replace(model.mixture, means=model.mixture.means + shift)
     if rule is not None:
         rule = Rule(rule.coef, rule.intercept - rule.coef @ shift)
-    if placement.units is not None:
-        mixture, rule = _rescaled(mixture, rule, list(placement.units))
+    if scaling.units is not None:
+        mixture, rule = _rescaled(mixture, rule, list(scaling.units))
     return Model(torch.zeros_like(shift), mixture, rule)
 
 

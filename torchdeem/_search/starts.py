@@ -29,7 +29,9 @@ def kmeans_on(
     """The best k-means runs on `view` (n, d) of the sample, as many as the user asked for."""
     count = settings.n_init or 1
     runs = max(count, min(most_runs, affordable_starts(view, k)))
-    labels, explained = kmeans_starts(view[None], k, settings.generator, runs, sample.notes.weight)
+    labels, explained = kmeans_starts(
+        view[None], k, settings.generator, runs, sample.per_row.weight
+    )
     names = ["kmeans"] if count == 1 else [f"kmeans {i + 1}" for i in range(count)]
     return Starts(names, labels[0, explained[0].topk(count).indices])
 
@@ -56,7 +58,7 @@ def labels_by(rule: Rule | Density, sample: Source) -> Tensor:
 
 def respecting_known(starts: Starts, sample: Source, k: int) -> Starts:
     """Renumber `starts` after the known labels, and add one that grows from them."""
-    known = sample.notes.known
+    known = sample.per_row.known
     if known is None:
         return starts
     labels = renumbered(starts.labels, known, k)

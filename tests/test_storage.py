@@ -1,4 +1,5 @@
 import io
+import pickle
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from torch import nn
 
 import torchdeem
 from torchdeem import DEEM
+from torchdeem.metrics import clustering_error
 
 SAVED = Path(__file__).parent / "saved"
 CHOICES = ("n_clusters_", "penalty_", "shrinkage_", "n_iter_", "converged_", "candidates_")
@@ -70,6 +72,37 @@ def test_files_of_version_one_still_open(name):
     fresh = type(model)()
     fresh.load_state_dict(expected[name]["state_dict"])
     assert_same(model, fresh, expected["X"])
+
+
+@pytest.fixture
+def pickled():
+    """Whole models that version 0.1.0 pickled, with their data and outputs."""
+    return pickle.loads((SAVED / "version1_models.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["scheduled", "stream", "separate", "trainable"])
+def test_pickles_of_version_one_predict_as_they_did(pickled, name):
+    model, X = pickled["models"][name], pickled["X"]
+    torch.testing.assert_close((model(X), model.score_samples(X)), pickled["outputs"][name])
+    torch.testing.assert_close(model.distribution().log_prob(X), model.score_samples(X))
+    model.load_state_dict(model.state_dict())
+    torch.testing.assert_close(model(X), pickled["outputs"][name][0])
+
+
+def test_pickles_of_version_one_go_on(pickled, tmp_path):
+    models, X, y = pickled["models"], pickled["X"], pickled["y"]
+    torch.testing.assert_close(
+        pickled["distribution"].log_prob(X), pickled["outputs"]["scheduled"][1]
+    )
+    labels = models["scheduled"].labels_
+    assert torch.equal(models["scheduled"].fit(X).labels_, labels)
+    assert clustering_error(y, pickled["unfitted"].fit_predict(X)) == 0
+    # The stream's first 30 rows came along, so all 90 are now fitted afresh.
+    stream = models["stream"].partial_fit(X[30:])
+    assert stream.n_samples_seen_ == 90
+    torch.testing.assert_close(stream.center_, X.mean(0))
+    models["separate"].save(tmp_path / "model.pt")
+    assert_same(models["separate"], torchdeem.load(tmp_path / "model.pt"), X)
 
 
 class Toucher:

@@ -1,29 +1,35 @@
-"""Fitting, as `DEEM` and `TensorGMM` share it. They differ in their arguments and their method."""
+"""The class under `DEEM` and `TensorGMM`, which differ in their arguments and their method."""
 
+import math
 import os
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributions import MixtureSameFamily
 
-from .._data.arrays import check_limits
-from .._data.inputs import Reader, open_reader
-from .._data.per_row import read_per_row
-from .._data.ranks import Ranks
-from .._data.source import PerRow, Source
-from .._data.validation import open_source
+from .._errors import not_fitted
 from .._random import make_generator
+from .._records import Model
 from .._search.settings import Method, Settings
-from . import arguments, reporting, running, state
-from .predictor import Predictor
-from .protocol import ScikitProtocol
-from .saving import save
+from . import arguments, fitting, module, outputs, saving, scikit_learn, state, streaming
+from .prediction import evaluate, log_densities
+from .tensor_normal import draw, mixture_distribution
+from .trainable import TrainableMixture
 
 Self = TypeVar("Self", bound="MixtureEstimator")
 
+_FITTED = {*state.DETAILS, "weights_", "means_", "covariances_", "center_", "labels_"}
+_RULE = {"coef_", "intercept_", "support_"}
 
-class MixtureEstimator(Predictor, ScikitProtocol):
+
+class MixtureEstimator(nn.Module):
+    """A module whose buffers appear with a fit, and a scikit-learn estimator.
+
+    A tensor gives a tensor on its device, and a NumPy array gives a NumPy array.
+    """
+
     n_clusters: Any
     shrinkage: Any
     init: Any
@@ -31,11 +37,36 @@ class MixtureEstimator(Predictor, ScikitProtocol):
     max_iter: int | None
     tol: float | None
     warm_start: bool
+    missing: str
     random_state: int | None
     device: Any
     dtype: torch.dtype | None
+    batch_size: int | None
     verbose: bool | str
+
+    weights_: Tensor
+    means_: Tensor
+    center_: Tensor
+    coef_: Tensor
+    intercept_: Tensor
+    labels_: Tensor
+    n_clusters_: int
+    penalty_: float
+    shrinkage_: float
+    n_iter_: int
+    converged_: bool
+    candidates_: list[dict[str, Any]]
+    n_samples_seen_: float
+    _axes: Tensor
+    _reason: str
     _gave_numpy: bool
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Follows `.to()`, so that a state dict knows where to load before there are buffers.
+        self._place = torch.empty(0, dtype=torch.float32, device="cpu")
+
+    # Fitting
 
     def fit(
         self: Self,
@@ -52,25 +83,16 @@ class MixtureEstimator(Predictor, ScikitProtocol):
         fixes the clusters of some samples, with -1 for the rest. With a `torch.distributed`
         process `group`, `X` is this rank's shard. If the fit fails, the model stays as it was.
         """
+        fitting.fit(self, X, sample_weight, known_labels, group)
+        return self
 
-        def prepare() -> tuple[Method, Settings, Reader, PerRow]:
-            method, settings, reader = self._method(), self._settings(), open_reader(X)
-            if self.warm_start and self.__sklearn_is_fitted__():
-                settings = self._warm(settings, reader)
-            return method, settings, reader, self._per_row(settings, sample_weight, known_labels)
+    def partial_fit(self: Self, X: Any, y: Any = None) -> Self:
+        """Take one step of online EM on a batch. `labels_` then describes that batch.
 
-        ranks = Ranks(group)
-        method, settings, reader, per_row = ranks.each(prepare)
-        ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(self.dtype)})
-        source = self._open(reader, per_row, ranks)
-        outcome = running.run_fit(method, source, settings, self.verbose)
-        labels = ranks.each(lambda: running.final_labels(outcome.model, source))
-        sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
-        sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
-        reporting.warn_about(outcome, sizes, settings.tol)
-        values = {"labels_": labels, "_gave_numpy": reader.gives_numpy}
-        values |= running.details(outcome, source.total)
-        self._install(state.to_buffers(outcome.model, outcome.axes), values)
+        A stream's first rows are kept and fitted afresh each time their number doubles, so that a
+        small or lopsided first batch does no lasting harm.
+        """
+        streaming.partial_fit(self, X)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
@@ -83,15 +105,6 @@ class MixtureEstimator(Predictor, ScikitProtocol):
         """`fit_transform(X)`: fit, then `transform`."""
         transform = self.transform
         return lambda X, y=None, **options: (self.fit(X, y, **options), transform(X))[1]
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its plain arguments to a file for `torchdeem.load`, atomically."""
-        self._require_fit()
-        save(path, type(self), self.get_params(), self.state_dict())
-
-    def extra_repr(self) -> str:
-        fitted = f"; {self.summary()}" if self.__sklearn_is_fitted__() else ""
-        return self._changed_params() + fitted
 
     def _method(self) -> Method:
         raise NotImplementedError
@@ -117,40 +130,151 @@ class MixtureEstimator(Predictor, ScikitProtocol):
             raise ValueError("Starting labels as init need a single n_clusters, not a range.")
         return settings
 
-    def _open(
-        self, reader: Reader, per_row: PerRow, ranks: Ranks, like: Tensor | None = None
-    ) -> Source:
-        """The source of a fit, on the device and in the dtype of `like` if that is given."""
+    # The rule
 
-        def options() -> dict[str, Any]:
-            if reader.dims:
-                check_limits(reader.dims)
-            device = arguments.compute_device(self.device) or reader.device
-            return {
-                "device": device if like is None else like.device,
-                "dtype": arguments.compute_dtype(self.dtype) if like is None else like.dtype,
-                "batch_size": arguments.optional(arguments.whole, "batch_size", self.batch_size),
-                "allow_nan": self.missing == "impute",
-            }
+    def forward(self, X: Any) -> Any:
+        """(n, K) log responsibilities, differentiable in `X`."""
+        return evaluate(self, X, outputs.logits, lambda v: v.log_softmax(1), patient=False)
 
-        return open_source(reader, per_row, ranks, **ranks.each(options))
+    def predict_proba(self, X: Any) -> Any:
+        """(n, K) responsibilities."""
+        return evaluate(self, X, outputs.logits, lambda v: v.softmax(1))
 
-    def _warm(self, settings: Settings, reader: Reader) -> Settings:
-        last = self._model()
-        problem = None
-        if reader.dims and reader.dims != last.mixture.dims:
-            problem = f"samples of shape {last.mixture.dims}, not {reader.dims}"
-        elif self.n_clusters_ not in settings.clusters:
-            problem = f"{self.n_clusters_} clusters, not n_clusters={self.n_clusters}"
-        elif last.mixture.shared != (getattr(self, "covariance", "shared") == "shared"):
-            problem = "another kind of covariance"
-        if problem:
-            raise ValueError(
-                f"warm_start=True goes on from a fit with {problem}. Set warm_start=False to start "
-                "afresh."
-            )
-        return replace(settings, clusters=(self.n_clusters_,), previous=last, numbering=last)
+    def predict(self, X: Any) -> Any:
+        """(n,) the likeliest cluster of each sample."""
+        with torch.no_grad():
+            return evaluate(self, X, outputs.logits, outputs.labels)
 
-    def _per_row(self, settings: Settings, weight: Any = None, known: Any = None) -> PerRow:
-        given = settings.previous is None and not isinstance(self.init, str)
-        return read_per_row(weight, known, self.init if given else None, min(settings.clusters))
+    @property
+    def transform(self) -> Callable[..., Any]:
+        """`transform(X)`: (n, K - 1) canonical discriminant coordinates, differentiable in `X`.
+
+        They have unit variance within the clusters, and the most separating comes first.
+        """
+        if not self._has_rule():
+            raise AttributeError('With covariance="separate", there is no transform.')
+        return self._transform
+
+    def _transform(self, X: Any) -> Any:
+        return evaluate(self, X, lambda m: outputs.coordinates(m, self._axes), outputs.unchanged)
+
+    def _has_rule(self) -> bool:
+        return "coef_" in self._buffers or not self.__sklearn_is_fitted__()
+
+    # The density
+
+    def score_samples(self, X: Any) -> Any:
+        """(n,) log densities, differentiable in `X`."""
+        return evaluate(self, X, outputs.log_density, outputs.unchanged)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density."""
+        return float(log_densities(self, X).mean())
+
+    def bic(self, X: Any) -> float:
+        """Minus twice the log-likelihood, plus log n for each parameter. Lower is better."""
+        values = log_densities(self, X)
+        return float(-2 * values.sum()) + math.log(len(values)) * self._parameter_count()
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """Draw `n` samples from the density, with the cluster of each."""
+        return draw(self.weights_, self.means_, self.covariances_, n, generator)
+
+    def distribution(self) -> MixtureSameFamily:
+        """The density, as a mixture of `TensorNormal`."""
+        return mixture_distribution(self.weights_, self.means_, self.covariances_)
+
+    def to_trainable(self) -> TrainableMixture:
+        """A copy of the mixture as `nn.Parameter`s, whose `forward` starts as the fitted rule."""
+        return TrainableMixture(self._model())
+
+    def _parameter_count(self) -> int:
+        raise NotImplementedError
+
+    # What was fitted
+
+    @property
+    def covariances_(self) -> tuple[Tensor, ...]:
+        """One matrix for each mode; their Kronecker product is the covariance."""
+        return tuple(getattr(self, name) for name in state.covariance_names(self.center_.ndim))
+
+    @property
+    def support_(self) -> Tensor:
+        """The entries that the rule uses."""
+        return self.coef_.ne(0).any(0)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The size of the first mode, which scikit-learn calls the number of features."""
+        return self.center_.shape[0]
+
+    def summary(self) -> str:
+        """One line on what was chosen, and why."""
+        parts = [f"{self.n_clusters_} cluster{'s' * (self.n_clusters_ > 1)}"]
+        if self._has_rule():
+            parts.append(f"{int(self.support_.sum())} of {self.center_.numel()} entries")
+        parts += [f"penalty {self.penalty_:.3g}", f"shrinkage {self.shrinkage_:.2g}"]
+        return f"{', '.join(parts)}: {self._reason}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its plain arguments to a file for `torchdeem.load`, atomically."""
+        self._require_fit()
+        saving.save(path, type(self), self.get_params(), self.state_dict())
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if (name in _FITTED or name in _RULE) and name not in self._buffers:
+                self._require_fit()
+                if name in _RULE:
+                    raise AttributeError(f'With covariance="separate", there is no {name}.')
+                raise AttributeError(f"{name} is not kept in saved models. Use predict(X).")
+            return super().__getattr__(name)
+
+    def _require_fit(self) -> None:
+        if "center_" not in self._buffers:
+            raise not_fitted(type(self).__name__)
+
+    def _model(self, dtype: torch.dtype = torch.float32) -> Model:
+        """The fitted model, in `dtype` or its own, whichever is wider."""
+        self._require_fit()
+        return state.to_model(self._buffers, torch.promote_types(dtype, self.center_.dtype))
+
+    # As a torch module
+
+    def extra_repr(self) -> str:
+        fitted = f"; {self.summary()}" if self.__sklearn_is_fitted__() else ""
+        return scikit_learn.changed_params(self) + fitted
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        fn = module.never_half(fn)
+        self._place = fn(self._place)
+        if "labels_" in self.__dict__:
+            self.labels_ = self.labels_.to(self._place.device)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.__sklearn_is_fitted__():
+            details = {name: getattr(self, name) for name in state.DETAILS}
+            destination[prefix + state.DETAILS_KEY] = state.encode(details)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        module.load_fit(self, *arguments)
+
+    # As a scikit-learn estimator
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        return {name: getattr(self, name) for name in scikit_learn.defaults(type(self))}
+
+    def set_params(self: Self, **params: Any) -> Self:
+        """Change arguments for the next fit."""
+        scikit_learn.set_params(self, params)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "center_" in self._buffers
+
+    def __sklearn_tags__(self) -> Any:
+        return scikit_learn.tags(self)

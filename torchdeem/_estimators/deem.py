@@ -10,10 +10,10 @@ from .._search.auto import Auto
 from .._search.paper import Paper
 from .._search.settings import Method, Settings
 from . import arguments
-from .streaming import StreamingEstimator
+from .base import MixtureEstimator
 
 
-class DEEM(StreamingEstimator):
+class DEEM(MixtureEstimator):
     """Cluster tensors by a linear rule that uses as few of their entries as it can.
 
     The model is a tensor normal mixture, fitted by the doubly-enhanced EM algorithm of Mai, Zhang,

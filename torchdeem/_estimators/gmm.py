@@ -8,10 +8,10 @@ import torch
 from .._search.settings import Method
 from .._search.standard import Standard, free_parameters
 from . import arguments
-from .streaming import StreamingEstimator
+from .base import MixtureEstimator
 
 
-class TensorGMM(StreamingEstimator):
+class TensorGMM(MixtureEstimator):
     """A tensor normal mixture by maximum likelihood, with no selection of entries.
 
     With `covariance="separate"` each cluster has its own factors, of shape (K, pm, pm), and there

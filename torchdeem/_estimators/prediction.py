@@ -1,8 +1,10 @@
 """Evaluate a fitted model on any input, chunk by chunk."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,7 +18,9 @@ from .._records import Model, Rule
 from .._steps.impute import Imputer
 from . import outputs
 from .arguments import choice, optional, whole
-from .module import FittedModule
+
+if TYPE_CHECKING:
+    from .base import MixtureEstimator
 
 # From a model: a function of centred rows (b, p) to (b, ...), and the numbers it takes a row.
 Prepare = Callable[[Model], tuple[Callable[[Tensor], Tensor], int]]
@@ -38,21 +42,21 @@ def check_dims(found: Dims, fitted: Dims, name: str) -> None:
 
 
 def evaluate(
-    module: FittedModule, X: Any, prepare: Prepare, finish: Finish, patient: bool = True
+    estimator: MixtureEstimator, X: Any, prepare: Prepare, finish: Finish, patient: bool = True
 ) -> Any:
     """`finish` of the prepared function on `X`, of the kind and on the device of `X`.
 
     A tensor keeps its graph. Unless `patient`, values on an accelerator are not checked, since
     that would make the host wait for it.
     """
-    module._require_fit()
-    dims, name = tuple(module.center_.shape), type(module).__name__
-    impute = choice("missing", module.missing, ("error", "impute")) == "impute"
+    estimator._require_fit()
+    dims, name = tuple(estimator.center_.shape), type(estimator).__name__
+    impute = choice("missing", estimator.missing, ("error", "impute")) == "impute"
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         # Traced or under vmap: no chunks, and no branch on values.
         check_dims(tuple(X.shape[1:]), dims, name)
         dtype = torch.promote_types(X.dtype, torch.float32)
-        model = module._model(dtype)
+        model = estimator._model(dtype)
         with torch.autocast(X.device.type, enabled=False):
             x = X.flatten(1).to(model.center.dtype)
             x = Imputer(model)(x) if impute else x
@@ -60,12 +64,21 @@ def evaluate(
 
     reader = open_reader(torch.empty(0, *dims) if isinstance(X, list) and not X else X)
     check_dims(reader.dims or dims, dims, name)
-    batch_size = optional(whole, "batch_size", module.batch_size)
+    batch_size = optional(whole, "batch_size", estimator.batch_size)
     check = patient or reader.device == torch.device("cpu")
-    model = module._model(reader.dtype)
+    model = estimator._model(reader.dtype)
     graph = X if isinstance(X, Tensor) and X.requires_grad else None
     result = run_model(model, reader, prepare, finish, impute, batch_size, check, graph)
     return result.detach().numpy() if reader.gives_numpy else result
+
+
+def log_densities(estimator: MixtureEstimator, X: Any) -> Tensor:
+    """(n,) on the host in float64, to be summed."""
+    with torch.no_grad():
+        values = torch.as_tensor(estimator.score_samples(X), device="cpu").double()
+    if not len(values):
+        raise ValueError("X is empty, so it has no score. Pass at least one sample.")
+    return values
 
 
 def run_model(

@@ -80,4 +80,4 @@ def warn_about(outcome: Outcome, sizes: Tensor, tol: float | None) -> None:
             "covariance is nearly singular. Raise the penalty or the shrinkage, or use float64."
         )
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, ClassVar
 
 import torch
@@ -14,7 +15,8 @@ from torch.distributions import (
     register_kl,
 )
 
-from .._kronecker import diagonal, invert_root, log_determinant, outer
+from .._kronecker import diagonal, invert_root, log_determinant, mode_products, outer
+from .._steps.covariance import root
 
 
 class TensorNormal(Distribution):
@@ -91,7 +93,7 @@ class TensorNormal(Distribution):
 
     def _distance(self, value: Tensor) -> Tensor:
         """The squared Mahalanobis distance from the mean."""
-        white = _along_modes(value - self.loc, [invert_root(root) for root in self._roots])
+        white = _along_modes(value - self.loc, list(map(invert_root, self._roots)))
         return white.square().flatten(-len(self.event_shape)).sum(-1)
 
     def _volume(self) -> Tensor:
@@ -111,6 +113,32 @@ def mixture_distribution(
     weights: Tensor, means: Tensor, covariances: Sequence[Tensor]
 ) -> MixtureSameFamily:
     return MixtureSameFamily(Categorical(weights), TensorNormal(means, covariances))
+
+
+def draw(
+    weights: Tensor,
+    means: Tensor,
+    covariances: Sequence[Tensor],
+    n: int,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """`n` samples of a mixture and their clusters. Unlike torch's mixture, it takes a generator."""
+    if isinstance(n, bool) or not isinstance(n, Integral) or n < 0:
+        raise ValueError(f"n is {n!r}; pass a whole number of at least 0.")
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator is {generator!r}; pass a torch.Generator or None.")
+    if not n:
+        return means[:0].clone(), weights.new_zeros(0, dtype=torch.long)
+    where = torch.device("cpu") if generator is None else generator.device
+    labels = weights.to(where).multinomial(n, True, generator=generator).to(means.device)
+    noise = torch.randn((n, *means.shape[1:]), generator=generator, dtype=means.dtype, device=where)
+    with torch.autocast(means.device.type, enabled=False):
+        noise, roots = noise.to(means.device), [root(factor) for factor in covariances]
+        if roots[0].ndim == 2:
+            return means[labels] + mode_products(noise, roots), labels
+        for k in labels.unique().tolist():
+            noise[labels == k] = mode_products(noise[labels == k], [r[k] for r in roots])
+    return means[labels] + noise, labels
 
 
 def _valid(factor: Tensor, info: Tensor) -> bool:

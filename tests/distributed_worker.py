@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from oracle import ESTIMATORS, blobs
 from sklearn.datasets import load_digits
+from torch.nn.parallel import DistributedDataParallel
 
 from torchdeem import DEEM, FitWarning
 from torchdeem._data import transfer
@@ -96,6 +97,22 @@ def trouble_on_one_rank_is_raised_on_all():
             DEEM(random_state=0).fit(FailsLater(X, passes), group=WORLD)
 
 
+def data_parallel_leaves_each_rank_its_fit_until_one_is_shared():
+    X = blobs(k=3, seed=RANK)[0]
+    parent = torch.nn.Sequential(torch.nn.BatchNorm1d(5), DEEM(2 + RANK % 2, random_state=0))
+    parent[0].running_mean += RANK
+    wrapped, model = DistributedDataParallel(parent), parent[1]
+    assert not parent[0].running_mean.any()
+    for _ in range(2):
+        means = model.fit(parent[0](X)).means_.clone()
+        output = DistributedDataParallel(parent)(X) + wrapped(X)
+        assert torch.equal(model.means_, means) and torch.equal(output.argmax(1), model.labels_)
+    box = [model.state_dict()]
+    dist.broadcast_object_list(box, src=0)
+    model.load_state_dict(box[0])
+    assert_shared(model)
+
+
 def a_fit_without_a_group_stays_local():
     if RANK == 1:
         X, y = blobs()
@@ -110,6 +127,7 @@ if __name__ == "__main__":
     loaders_notes_and_missing_entries_may_differ_by_rank()
     traffic_does_not_grow_with_the_rows()
     trouble_on_one_rank_is_raised_on_all()
+    data_parallel_leaves_each_rank_its_fit_until_one_is_shared()
     a_fit_without_a_group_stays_local()
     dist.barrier()
     print(f"rank {RANK} passed", flush=True)

@@ -1,11 +1,13 @@
 import io
 import pickle
+import zipfile
 from pathlib import Path
 
 import pytest
 import torch
 from oracle import blobs
 from torch import nn
+from torch.utils.serialization import config
 
 import torchdeem
 from torchdeem import DEEM
@@ -72,6 +74,39 @@ def test_files_of_version_one_still_open(name):
     fresh = type(model)()
     fresh.load_state_dict(expected[name]["state_dict"])
     assert_same(model, fresh, expected["X"])
+    assert model._input_format is fresh._input_format is None
+
+
+def test_the_input_format_travels_with_the_model(pickled, tmp_path):
+    X, old = pickled["X"], pickled["models"]["stream"]
+    old.partial_fit(X).save(tmp_path / "old.pt")
+    assert torchdeem.load(tmp_path / "old.pt")._input_format is None
+    model = old.fit(X)
+    assert model._input_format == {} == DEEM().partial_fit(X)._input_format
+    model._input_format["grid"] = {"axes": "RAS"}
+    model.partial_fit(X).save(tmp_path / "new.pt")
+    fresh = DEEM()
+    fresh.load_state_dict(model.state_dict())
+    for twin in (torchdeem.load(tmp_path / "new.pt"), fresh, pickle.loads(pickle.dumps(model))):
+        assert twin._input_format == {"grid": {"axes": "RAS"}}
+
+
+def test_serialization_settings_do_not_matter(tmp_path):
+    X, path = blobs()[0], tmp_path / "model.pt"
+    model = DEEM(random_state=0).fit(X)
+    with config.patch({"save.compute_crc32": False, "load.mmap": True}):
+        model.save(path)
+        assert not torch.serialization.get_crc32_options()
+        assert zipfile.ZipFile(path).testzip() is None
+        assert_same(model, torchdeem.load(path), X)
+        torch.save(torch.load(path), tmp_path / "unchecked.pt")  # As 0.1.0 wrote it here.
+    assert_same(model, torchdeem.load(tmp_path / "unchecked.pt"), X)
+
+
+def test_a_model_from_another_device_goes_on_here(tmp_path):
+    X = blobs()[0]
+    DEEM(random_state=0).fit(X).set_params(device="cuda:99").save(tmp_path / "model.pt")
+    assert torchdeem.load(tmp_path / "model.pt").partial_fit(X).n_samples_seen_ == 2 * len(X)
 
 
 @pytest.fixture
@@ -128,7 +163,7 @@ def test_bad_files_are_named_and_run_no_code(tmp_path):
             torchdeem.load(path)
     for saved, message in [
         (content["state"], "load_state_dict"),
-        (content | {"version": 2}, "upgrade torchdeem"),
+        (content | {"version": 3}, "upgrade torchdeem"),
         (content | {"state": {}}, "lacks"),
         (content | {"arguments": Toucher(tmp_path / "ran")}, "never loaded"),
     ]:

@@ -13,14 +13,15 @@ from .._errors import not_fitted
 from .._random import make_generator
 from .._records import Model
 from .._search.settings import Method, Settings
-from . import arguments, fitting, module, outputs, saving, scikit_learn, state, streaming
+from . import arguments, details, fitting, module, outputs, saving, scikit_learn, state, streaming
+from .details import Detail
 from .prediction import evaluate, log_densities
 from .tensor_normal import draw, mixture_distribution
 from .trainable import TrainableMixture
 
 Self = TypeVar("Self", bound="MixtureEstimator")
 
-_FITTED = {*state.DETAILS, "weights_", "means_", "covariances_", "center_", "labels_"}
+_FITTED = {*details.NAMES, "weights_", "means_", "covariances_", "center_", "labels_"}
 _RULE = {"coef_", "intercept_", "support_"}
 
 
@@ -50,15 +51,19 @@ class MixtureEstimator(nn.Module):
     coef_: Tensor
     intercept_: Tensor
     labels_: Tensor
-    n_clusters_: int
-    penalty_: float
-    shrinkage_: float
-    n_iter_: int
-    converged_: bool
-    candidates_: list[dict[str, Any]]
-    n_samples_seen_: float
+    n_clusters_ = Detail[int]()
+    penalty_ = Detail[float]()
+    shrinkage_ = Detail[float]()
+    n_iter_ = Detail[int]()
+    converged_ = Detail[bool]()
+    candidates_ = Detail[list[dict[str, Any]]]()
+    n_samples_seen_ = Detail[float]()
+    _reason = Detail[str]()
+    _feature_names = Detail[list[str] | None]()
+    _covariate_coding = Detail[list[dict[str, Any]] | None]()
+    # How files became X, as plain JSON that a front end keeps here. None if from version 1.
+    _input_format = Detail[dict[str, Any] | None]()
     _axes: Tensor
-    _reason: str
     _gave_numpy: bool
 
     def __init__(self) -> None:
@@ -196,7 +201,8 @@ class MixtureEstimator(nn.Module):
     @property
     def covariances_(self) -> tuple[Tensor, ...]:
         """One matrix for each mode; their Kronecker product is the covariance."""
-        return tuple(getattr(self, name) for name in state.covariance_names(self.center_.ndim))
+        self._require_fit()
+        return state.factors(self._buffers)
 
     @property
     def support_(self) -> Tensor:
@@ -219,7 +225,7 @@ class MixtureEstimator(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its plain arguments to a file for `torchdeem.load`, atomically."""
         self._require_fit()
-        saving.save(path, type(self), self.get_params(), self.state_dict())
+        saving.save(self, path)
 
     if not TYPE_CHECKING:
 
@@ -256,11 +262,18 @@ class MixtureEstimator(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.__sklearn_is_fitted__():
-            details = {name: getattr(self, name) for name in state.DETAILS}
-            destination[prefix + state.DETAILS_KEY] = state.encode(details)
+            destination[prefix + details.KEY] = details.lend(vars(self))
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        module.load_fit(self, *arguments)
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        with self.register_load_state_dict_pre_hook(module.load_fit):  # After the user's own.
+            super()._load_from_state_dict(*arguments, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        details.take_back(vars(self))
+        return {name: value for name, value in super().__getstate__().items() if name != "_lent"}
+
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        super().__setstate__(details.ADDED | values if "n_clusters_" in values else values)
 
     # As a scikit-learn estimator
 
@@ -278,3 +291,6 @@ class MixtureEstimator(nn.Module):
 
     def __sklearn_tags__(self) -> Any:
         return scikit_learn.tags(self)
+
+
+module.keep_fits_local(MixtureEstimator)

@@ -43,7 +43,7 @@ def fit(estimator: MixtureEstimator, X: Any, weight: Any, known: Any, group: Any
     sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
     reporting.warn_about(outcome, sizes, settings.tol)
-    values = {"labels_": labels, "_gave_numpy": reader.gives_numpy}
+    values = {"labels_": labels, "_gave_numpy": reader.gives_numpy} | description()
     values |= details(outcome, source.total)
     install(estimator, state.to_buffers(outcome.model, outcome.axes), values)
 
@@ -133,6 +133,11 @@ def final_labels(model: Model, source: Source) -> Tensor:
             known = source.per_row.known.to(labels.device)
             labels = torch.where(known < 0, labels, known)
     return state.ordinary(labels)
+
+
+def description() -> dict[str, Any]:
+    """What a new fit remembers of its input."""
+    return {"_feature_names": None, "_covariate_coding": None, "_input_format": {}}
 
 
 def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-from . import state
+from . import details, state
 from .deem import DEEM
 from .gmm import TensorGMM
 from .saving import FORMAT, decoded
@@ -27,7 +27,8 @@ def load(path: str | os.PathLike[str]) -> DEEM | TensorGMM:
 def _read(file: BinaryIO) -> Any:
     try:
         with zipfile.ZipFile(file) as archive:  # torch does not compare the checksums itself.
-            intact = archive.testzip() is None
+            unchecked = not any(member.CRC for member in archive.infolist())  # It may omit them.
+            intact = unchecked or archive.testzip() is None
     except Exception:
         intact = False
     if not intact:
@@ -37,7 +38,7 @@ def _read(file: BinaryIO) -> Any:
         )
     file.seek(0)
     try:
-        return torch.load(file, map_location="cpu", weights_only=True)
+        return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
     except Exception as error:
         raise ValueError(
             "it holds more than plain tensors, and pickled objects are never loaded. Write it with "
@@ -54,12 +55,12 @@ def _build(content: Any) -> DEEM | TensorGMM:
         raise ValueError(
             "it was not written by model.save(path). For a state dict, use load_state_dict"
         )
-    state.check_version(content.get("version"))
+    details.check_version(content.get("version"))
     try:
         kinds: dict[str, Any] = {"DEEM": DEEM, "TensorGMM": TensorGMM}
         model = kinds[content["estimator"]](**json.loads(content["arguments"], object_hook=decoded))
         state.decode(content["state"])
-        model.load_state_dict(content["state"])
+        model.load_state_dict(content["state"], strict=False)  # A subclass's entries are left.
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"its content is damaged ({error}). Save the model again") from error
     return model

@@ -1,38 +1,51 @@
 """Write a model file: a dict of strings, numbers and tensors."""
 
+from __future__ import annotations
+
 import json
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._files import replacing
-from .state import FORMAT_VERSION
+from . import details
+from .module import fitted_buffers
+from .scikit_learn import defaults
+
+if TYPE_CHECKING:
+    from .base import MixtureEstimator
 
 FORMAT = "torchdeem"
 
 
-def save(
-    path: str | os.PathLike[str], kind: type, params: dict[str, Any], state: dict[str, Tensor]
-) -> None:
-    """Starting labels and callables are not kept: those arguments return to their defaults."""
-    ours = next(base for base in kind.__mro__ if base.__module__.startswith("torchdeem."))
+def save(estimator: MixtureEstimator, path: str | os.PathLike[str]) -> None:
+    """Starting labels, callables and whatever a subclass adds are not kept."""
+    ours = next(c for c in type(estimator).__mro__ if c.__module__.startswith("torchdeem."))
     plain = {
         name: value
-        for name, value in params.items()
-        if not callable(value) and (name != "init" or isinstance(value, str))
+        for name in defaults(ours)
+        if not callable(value := getattr(estimator, name))
+        and (name != "init" or isinstance(value, str))
     }
+    state = {name: tensor.cpu() for name, tensor in fitted_buffers(estimator).items()}
+    values = {name: getattr(estimator, name) for name in details.NAMES}
     content = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": details.FORMAT_VERSION,
         "estimator": ours.__name__,
         "arguments": json.dumps(plain, default=_encoded),
-        "state": {name: tensor.cpu() for name, tensor in state.items()},
+        "state": state | {details.KEY: details.as_tensor(details.encode(values))},
     }
-    with replacing(path) as temporary:
-        torch.save(content, temporary)
+    checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)  # By these, `load` knows a damaged file.
+    try:
+        with replacing(path) as temporary:
+            torch.save(content, temporary)
+    finally:
+        torch.serialization.set_crc32_options(checksums)
 
 
 def _encoded(value: Any) -> Any:

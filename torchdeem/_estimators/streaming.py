@@ -61,6 +61,8 @@ def _refit(
     outcome = fitting.run_fit(method, rows, settings, estimator.verbose)
     values = {"labels_": fitting.final_labels(outcome.model, batch), "_early_rows": early}
     values |= fitting.details(outcome, rows.total)
+    if not estimator.__sklearn_is_fitted__():
+        values |= fitting.description()
     install(estimator, state.to_buffers(outcome.model, outcome.axes), values)
 
 

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from . import datasets, metrics
+from . import datasets, metrics, nn
 from ._errors import FitWarning, NotFittedError
 from ._estimators.deem import DEEM
 from ._estimators.gmm import TensorGMM
@@ -23,6 +23,7 @@ __all__ = [
     "datasets",
     "load",
     "metrics",
+    "nn",
 ]
 
 

@@ -2,69 +2,42 @@
 
 A tensor of shape `dims` is stored flattened, in row-major order, as the last axis of an array.
 A factor is `(pm, pm)`, or `(R, pm, pm)` for R candidates; R then leads the array too.
-
-This is the only module that imports TensorLy. `apply` and `scatters` run in every iteration and
-bypass it, because its mode product copies once per mode and takes no batch of factors.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
-import tensorly as tl
 import torch
-from tensorly.tenalg.core_tenalg import multi_mode_dot
 from torch import Tensor
+
+from ._tensorly import multi_mode_dot, partial_unfold, unfold
 
 Dims = tuple[int, ...]
 Factors = tuple[Tensor, ...]
 
-tl.backend.load_backend("pytorch")  # At import, so that no thread meets it half registered.
-
-
-@contextmanager
-def _torch_backend() -> Iterator[None]:
-    """Use TensorLy's PyTorch backend in this thread, and leave no trace of it."""
-    # TensorLy's own context manager resets the backend of the whole process on exit, and its
-    # public calls cannot return a thread to "no choice of its own".
-    choice = vars(tl.backend._THREAD_LOCAL_DATA)
-    before = dict(choice)
-    tl.set_backend("pytorch", local_threadsafe=True)
-    try:
-        yield
-    finally:
-        choice.clear()
-        choice.update(before)
-
 
 def mode_products(x: Tensor, factors: Sequence[Tensor]) -> Tensor:
     """Multiply `x` of shape (n, p1, ..., pM) by one matrix along each of its M modes."""
-    with _torch_backend():
-        return multi_mode_dot(x, list(factors), modes=list(range(1, x.ndim)))
+    return multi_mode_dot(x, factors, modes=range(1, x.ndim))
 
 
 def fibres(x: Tensor, dims: Dims, mode: int) -> Tensor:
     """Unfold `x` of shape (n, p) to (pm, n * p / pm): one column for each fibre of the mode."""
-    with _torch_backend():
-        return tl.unfold(x.reshape(-1, *dims), mode + 1)
-
-
-def indian_pines() -> Any:
-    """TensorLy's copy of the Indian Pines scene, read as torch tensors."""
-    from tensorly.datasets import load_indian_pines
-
-    with _torch_backend():
-        return load_indian_pines()
+    return unfold(x.reshape(-1, *dims), mode + 1)
 
 
 def apply(x: Tensor, factors: Sequence[Tensor]) -> Tensor:
     """Multiply the last axis of `x` by the Kronecker product of `factors`."""
-    shape, p = x.shape, x.shape[-1]
-    lead = shape[:1] if factors[0].ndim == 3 else ()
+    shape, p, dims = x.shape, x.shape[-1], [factor.shape[-1] for factor in factors]
+    if len(dims) == 1:
+        return x @ factors[0].mT
+    if factors[0].shape[:-2].numel() == 1:
+        matrices = [factor.reshape(size, size) for factor, size in zip(factors, dims, strict=True)]
+        return mode_products(x.reshape(-1, *dims), matrices).reshape(shape)
+    # By hand, because TensorLy's mode product takes no batch of factors.
     for factor in reversed(factors):  # Contract the last mode, then rotate it to the front.
         size = factor.shape[-1]
-        x = x.reshape(*lead, -1, size) @ factor.mT
+        x = x.reshape(shape[0], -1, size) @ factor.mT
         x = x.reshape(-1, p // size, size).mT
     return x.reshape(shape)
 
@@ -79,10 +52,10 @@ def scatters(x: Tensor, dims: Dims) -> Factors:
 
 def scatter(x: Tensor, dims: Dims, mode: int, change: Tensor | None = None) -> Tensor:
     """One mode of `scatters`, with its fibres multiplied by `change`."""
-    lead, size, after = x.shape[:-2], dims[mode], math.prod(dims[mode + 1 :])
-    rows = x.reshape(*lead, -1, size, after).mT.reshape(*lead, -1, size)
-    rows = rows if change is None else rows @ change.mT
-    return (rows.mT @ rows).mul_(size / x.shape[-1])
+    lead = x.shape[:-2]
+    columns = partial_unfold(x.unflatten(-1, dims), mode + 1, skip_begin=len(lead))
+    columns = columns if change is None else change @ columns
+    return (columns @ columns.mT).mul_(dims[mode] / x.shape[-1])
 
 
 def outer(vectors: Sequence[Tensor]) -> Tensor:
@@ -91,6 +64,15 @@ def outer(vectors: Sequence[Tensor]) -> Tensor:
     for vector in reversed(vectors[:-1]):
         product = (vector[..., :, None] * product[..., None, :]).flatten(-2)
     return product
+
+
+def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
+    """The mean of (..., p) over each slice of each mode, as (..., pm)."""
+    lead = values.shape[:-1]
+    return [
+        values.view(*lead, math.prod(dims[:m]), size, -1).mean((-3, -1))
+        for m, size in enumerate(dims)
+    ]
 
 
 def diagonal(factor: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from .._data.source import Source
 from .._records import Mixture, Rule
 from .frame import Frame, fit_frame
 from .graph_search import graph_refine, graph_search
+from .m_step import Posterior, cluster_means
 from .model_search import ModelSearch, Plan, model_refine
-from .moments import Posterior, cluster_means
 from .pilot import Pilot
 from .screening import allowances, screened
 from .settings import Fit, Settings

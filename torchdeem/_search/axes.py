@@ -11,7 +11,8 @@ from .._records import Model, Rule
 from .._steps.covariance import widest_dtype
 from .._steps.density import responsibilities
 from .._steps.discriminant import canonical_axes
-from .moments import cluster_sums, normalised
+from .._steps.m_step import normalised
+from .m_step import cluster_sums
 
 
 def score_axes(sample: Source, rule: Rule) -> Tensor:

@@ -14,7 +14,7 @@ from .._steps.discriminant import contrasts, discriminants, refit_in_span
 from .._steps.lasso import Read
 from .._steps.splitting import group_norms, improve_everywhere
 from .loop import State
-from .moments import Posterior, Scatter, cluster_means
+from .m_step import MStep, Posterior, cluster_means
 
 _SOLVER_STEPS = 20
 
@@ -31,7 +31,7 @@ class DenseSteps:
 
     @classmethod
     def of(
-        cls, scatter: Scatter, posterior: Posterior, shrinkage: float
+        cls, scatter: MStep, posterior: Posterior, shrinkage: float
     ) -> tuple["DenseSteps", Mixture]:
         """The steps with the covariance within the clusters of `posterior`, and those clusters."""
         source = scatter.source

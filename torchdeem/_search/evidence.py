@@ -8,10 +8,11 @@ from torch import Tensor
 from .._data.source import Chunk
 from .._kronecker import Factors, apply, diagonal, invert_root
 from .._steps.covariance import scale_by_whitened
-from .._steps.measures import Weighted
+from .._steps.m_step import normalised
+from .._steps.moments import WhitenedMoments
 from .explicit import ExplicitSteps
 from .loop import State
-from .moments import Posterior, Scatter, cluster_sums, normalised, residual_scatter
+from .m_step import MStep, Posterior, cluster_sums, residual_scatter
 
 _MILD = 0.05  # the between variance, over a mode's fibres, up to which no extra pass is needed
 
@@ -23,7 +24,7 @@ class Evidence:
     is tight at the exact posterior, and in which no large terms cancel.
     """
 
-    def __init__(self, scatter: Scatter) -> None:
+    def __init__(self, scatter: MStep) -> None:
         self.scatter = scatter
         self._single: dict[bool, Tensor] = {}
 
@@ -66,9 +67,9 @@ class Evidence:
         the implied ones. Without `clusters` to make a pass by, `within` is taken to describe a
         Kronecker product, which is right to first order.
         """
-        measure, source = self.scatter.measure, self.scatter.source
-        assert isinstance(measure, Weighted)
-        factors = measure.factors(tuple(map(torch.add, within, measure(missed))))
+        moments, source = self.scatter.moments, self.scatter.source
+        assert isinstance(moments, WhitenedMoments)
+        factors = moments.factors(tuple(map(torch.add, within, moments(missed))))
         lower = [torch.linalg.cholesky_ex(factor) for factor in factors]
         white = [invert_root(found.L) for found in lower]
 
@@ -81,7 +82,7 @@ class Evidence:
         else:
             size = residual_scatter(source, *clusters, squares)[0]
         # Ratios to the frame's own factors keep the sum small enough for float32.
-        pairs = zip(white, measure.roots, strict=True)
+        pairs = zip(white, moments.roots, strict=True)
         volume = sum((diagonal(w) * diagonal(base)).log().mean(1) for w, base in pairs) * -2
         each = (squares(missed)[0] + size).log() + volume
         failed = torch.stack([found.info for found in lower]).any(0)

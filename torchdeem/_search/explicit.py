@@ -8,15 +8,15 @@ from .._data.source import Source
 from .._records import Mixture
 from .._steps.lasso import Read
 from .loop import Run, State, run
-from .moments import Posterior, Scatter, cluster_means
+from .m_step import MStep, Posterior, cluster_means
 from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class ExplicitSteps:
-    """Steps whose M-step is explicit. A subclass gives the E-step and the measure of change."""
+    """Steps whose M-step is explicit. A subclass gives the E-step and the moments of change."""
 
-    scatter: Scatter
+    scatter: MStep
 
     @property
     def source(self) -> Source:
@@ -39,7 +39,7 @@ class ExplicitSteps:
         posterior, factors = self.posterior(state), state.mixture.factors
         weights, means = cluster_means(self.source, posterior)
         if self.renews_covariance(iteration):
-            factors = self.scatter.measure.factors(self.scatter.within(posterior, weights, means))
+            factors = self.scatter.moments.factors(self.scatter.within(posterior, weights, means))
         mixture = Mixture(weights, means, factors)
         return replace(state, mixture=mixture), self.change(state, mixture)
 

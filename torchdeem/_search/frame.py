@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Source
-from .._kronecker import Factors, apply
-from .._steps.covariance import floors, noise_share, whiteners
-from .._steps.measures import Measure, Plain, Weighted
-from .moments import Posterior, Scatter, cluster_means, stabilised
+from .._kronecker import Factors, apply, diagonal
+from .._steps.covariance import floors, noise_share, stabilised, whiteners
+from .._steps.moments import Moments, PlainMoments, WhitenedMoments
+from .m_step import MStep, Posterior, cluster_means
 
 Rows = Callable[[Chunk], Chunk]
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    measure: Weighted
+    moments: WhitenedMoments
     factors: Factors  # the covariance of the rows that were fitted
-    total: Factors | None  # their mean squares under `measure`, unless it is applied to other rows
+    total: Factors | None  # their mean squares under `moments`, unless it is applied to other rows
     misfit: float  # the variance of squared Mahalanobis norms over 2p: 1 under the model
     skew: float  # the entries' mean squared skewness over its null value: 1 under the model
     tolerance: float
@@ -29,40 +29,40 @@ class Frame:
     def trusted(self) -> bool:
         return self.misfit < 1.3 + self.tolerance and self.skew < 2 + self.tolerance
 
-    def scatter(self, source: Source, shrinkage: float | None) -> Scatter:
+    def scatter(self, source: Source, shrinkage: float | None) -> MStep:
         """The M-step on `source`. A given shrinkage replaces the fading of noisy correlations."""
-        measure = self.measure
+        moments = self.moments
         if shrinkage is not None:
-            measure = replace(measure, shrinkage=shrinkage, fading=())
-        return Scatter.of(source, measure, self.total)
+            moments = replace(moments, shrinkage=shrinkage, fading=())
+        return MStep.of(source, moments, self.total)
 
 
 def fit_frame(sample: Source, labels: Tensor | None = None, k: int = 1) -> Frame:
     """Fit the centred rows or, given `labels` (n,), their residuals."""
     rows: Rows = (lambda chunk: chunk) if labels is None else _residuals(sample, labels, k)
 
-    def estimate(measure: Measure) -> tuple[Factors, Factors]:
+    def estimate(moments: Moments) -> tuple[Factors, Factors]:
         def squares(chunk: Chunk) -> Factors:
             chunk = rows(chunk)
-            return measure(chunk.root_weigh(chunk.x))
+            return moments(chunk.root_weigh(chunk.x))
 
         found = tuple(part / sample.total for part in sample.sum(squares))
-        return found, measure.factors(stabilised(found, floors(found)))
+        return found, moments.factors(stabilised(found, floors(map(diagonal, found))))
 
-    total, factors = estimate(Plain(sample.dims))
-    measure = Weighted.by(factors)
+    total, factors = estimate(PlainMoments(sample.dims))
+    moments = WhitenedMoments.by(factors)
     if sample.dims[1:]:
-        total, factors = estimate(measure)
+        total, factors = estimate(moments)
     fibres = [max(1, sample.n - k) * sample.p / size for size in sample.dims]
     fading = torch.stack(list(map(noise_share, factors, fibres))).tolist()
     # Where a mode has fibres to spare, fading would only blur its quietest directions.
     fading = [a if f < 30 * p else 0.0 for a, f, p in zip(fading, fibres, sample.dims, strict=True)]
-    measure = replace(measure, fading=tuple(fading))
+    moments = replace(moments, fading=tuple(fading))
     if any(fading):
-        factors = measure.factors(stabilised(total, floors(total)))
+        factors = moments.factors(stabilised(total, floors(map(diagonal, total))))
     misfit, skew = _diagnose(sample, rows, factors)
     tolerance = min(0.6, 3 * math.sqrt((2 + 12 / sample.p) / sample.n))
-    return Frame(measure, factors, total, misfit, skew, tolerance)
+    return Frame(moments, factors, total, misfit, skew, tolerance)
 
 
 def _residuals(sample: Source, labels: Tensor, k: int) -> Rows:

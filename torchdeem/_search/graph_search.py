@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._data.source import Chunk, Source
 from .._records import map_tensors, take
-from .._steps.measures import Plain
+from .._steps.moments import PlainMoments
 from .dense import DenseSteps
 from .graph_starts import contests
 from .loop import State, run
-from .moments import Posterior, Scatter
+from .m_step import MStep, Posterior
 from .pilot import Pilot
 from .polish import polished
 from .settings import Fit, Settings, candidate
@@ -39,7 +39,7 @@ def graph_search(pilot: Pilot, settings: Settings, why: str, doubted: bool = Fal
                 row = rows[-1]
 
     start = winner.starts.labels[winner.best : winner.best + 1]
-    scatter = Scatter.of(sample, Plain(sample.dims, shrinkage))
+    scatter = MStep.of(sample, PlainMoments(sample.dims, shrinkage))
     steps, mixture = DenseSteps.of(scatter, Posterior.from_labels(start, winner.k), shrinkage)
     limits = settings.limited(0, _TOL)  # Under a wrong model, EM drifts away from a good start.
     result = run(steps, State(mixture, mixture.weights[:, 0] * 0), limits)
@@ -72,7 +72,7 @@ def graph_search(pilot: Pilot, settings: Settings, why: str, doubted: bool = Fal
 
 def graph_refine(fit: Fit, source: Source, settings: Settings) -> Fit:
     """One M- and E-step on all of the data, unless the user asks for more or it would do harm."""
-    scatter = Scatter.of(source, Plain(source.dims, fit.shrinkage))
+    scatter = MStep.of(source, PlainMoments(source.dims, fit.shrinkage))
     assert fit.rule is not None
     rule, was_polished = fit.rule, fit.plan
     if settings.max_iter or not was_polished:

@@ -11,7 +11,7 @@ from .._data.source import Chunk, Source
 from .._records import Mixture, take
 from .._steps.density import Density
 from .loop import Run, State
-from .moments import Posterior
+from .m_step import Posterior
 from .settings import Fit, Settings, candidate
 from .starts import kmeans_start, respecting_known
 

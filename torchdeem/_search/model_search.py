@@ -9,14 +9,14 @@ from torch import Tensor
 from .._data.source import Source
 from .._kronecker import Dims
 from .._records import Mixture, Rule, join, map_tensors
-from .._steps.measures import Plain
+from .._steps.moments import PlainMoments
 from .averaging import HEAT, averaged
 from .evidence import Evidence
 from .explicit import ExplicitSteps
 from .frame import Frame
 from .graph import Diffusion, Graph
 from .loop import State
-from .moments import Posterior, Scatter
+from .m_step import MStep, Posterior
 from .pilot import Pilot
 from .race import Finisher, Race, Row, standing
 from .settings import Fit, Settings, candidate
@@ -48,7 +48,7 @@ class ModelSearch:
     def __init__(self, pilot: Pilot, view: Source, frame: Frame, settings: Settings) -> None:
         self.pilot, self.view, self.frame, self.settings = pilot, view, frame, settings
         self.scatter = frame.scatter(view, settings.shrinkage)
-        fading = max(frame.measure.fading)
+        fading = max(frame.moments.fading)
         self.shrinkage = fading if settings.shrinkage is None else settings.shrinkage
         self.width = min(view.p, max(32, min(256, view.n // 4)))
         limits = settings.limited(_MAX_ITER, _TOL)
@@ -185,11 +185,11 @@ def _alike(row: Row, best: Row) -> bool:
 
 
 def _closed(
-    rule: Rule, plan: Plan, source: Source, scatter: Scatter, shrinkage: float
+    rule: Rule, plan: Plan, source: Source, scatter: MStep, shrinkage: float
 ) -> tuple[Rule, Mixture]:
     """The rule on all entries, and the M-step of its responsibilities."""
     if plan.entries is not None:
         coef = rule.coef.new_zeros(*rule.intercept.shape, source.p)
         rule = Rule(coef.index_copy_(2, plan.entries, rule.coef), rule.intercept)
-        scatter = Scatter.of(source, Plain(source.dims, shrinkage))
+        scatter = MStep.of(source, PlainMoments(source.dims, shrinkage))
     return rule, scatter.start(Posterior.by(rule))[1]

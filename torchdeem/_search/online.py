@@ -11,8 +11,8 @@ from .._records import Mixture, Model
 from .._steps.covariance import add_diagonal, ridge, shrink
 from .._steps.density import decider
 from .._steps.impute import Imputer
-from .._steps.measures import Weighted
-from .moments import Posterior, cluster_means, residual_scatter, separate_scatter
+from .._steps.moments import WhitenedMoments
+from .m_step import Posterior, cluster_means, residual_scatter, separate_scatter
 from .settings import Method
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
@@ -46,17 +46,17 @@ def online_step(
     # Pooling two groups adds the gap between their means to the scatter.
     gaps = (centres - old.means) * (1 - rates).sqrt()[..., None]
     past = tuple(factor[0] for factor in old.factors)
-    measure = Weighted.by(past)
+    moments = WhitenedMoments.by(past)
     if old.shared:
-        within = residual_scatter(batch, posterior, centres, measure)
-        between, step = measure(gaps * shares.sqrt()[..., None]), torch.full_like(rates[0, 0], rate)
+        within = residual_scatter(batch, posterior, centres, moments)
+        between, step = moments(gaps * shares.sqrt()[..., None]), torch.full_like(rates[0, 0], rate)
     else:
-        within = separate_scatter(batch, posterior, shares, centres, measure)
-        between, step = measure(gaps[0, :, None]), rates[0, :, None, None]
+        within = separate_scatter(batch, posterior, shares, centres, moments)
+        between, step = moments(gaps[0, :, None]), rates[0, :, None, None]
     *modes, variance = (a + b for a, b in zip(within, between, strict=True))
     # Under its own whitening, the past has its factors for scatters, and a variance of one.
     blended = [p.lerp(_steadied(s, p, shrinkage), step) for p, s in zip(past, modes, strict=True)]
-    factors = measure.factors((*blended, 1 + (variance - 1) * step))
+    factors = moments.factors((*blended, 1 + (variance - 1) * step))
     factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
     mixture = Mixture(weights, means, factors)
     return Model(model.center, mixture, method.rule(mixture, penalty))

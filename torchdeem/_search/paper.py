@@ -10,33 +10,18 @@ from torch import Tensor
 from .._data.source import Source
 from .._records import Mixture, Rule, map_tensors
 from .._steps.covariance import mean_variance
-from .._steps.lasso import Read, Solution, solve
-from .._steps.measures import Plain
+from .._steps.e_step import paper_rule
+from .._steps.lasso import Read
+from .._steps.moments import PlainMoments
 from .._steps.splitting import group_norms
 from .explicit import ExplicitSteps
 from .likelihood import LikelihoodSearch
 from .loop import Run, State
-from .moments import Posterior, Scatter
+from .m_step import MStep, Posterior
 from .settings import Settings
 
 _MAX_ITER, _TOL = 50, 0.1
 _GRID = 8  # penalties
-
-
-def paper_rule(
-    mixture: Mixture,
-    penalty: Tensor,
-    start: Solution | None = None,
-    read: Read = Tensor.tolist,
-    unpenalised: bool = True,
-) -> tuple[Rule, Solution]:
-    """The enhanced E-step, with the first cluster as the reference."""
-    first, rest = mixture.means[:, :1], mixture.means[:, 1:]
-    found = solve(
-        mixture.factors, rest - first, penalty[:, None, None] / 2, start, read, unpenalised
-    )
-    coef = torch.cat([torch.zeros_like(first), found.coef], 1)
-    return Rule(coef, mixture.weights.log() - (coef * (mixture.means + first)).sum(2) / 2), found
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +47,7 @@ class Paper(LikelihoodSearch):
     def run(
         self, source: Source, start: Posterior | Mixture, settings: Settings
     ) -> tuple[Run, list[float]]:
-        scatter = Scatter.of(source, Plain(source.dims, settings.shrinkage or 0.0, True))
+        scatter = MStep.of(source, PlainMoments(source.dims, settings.shrinkage or 0.0, True))
         if isinstance(start, Mixture):
             scatter, mixture = replace(scatter, by_residuals=scatter.unsafe_for(start)), start
         else:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._data.source import Chunk, Scaling, Source
-from .._kronecker import Dims, diagonal, outer
+from .._kronecker import diagonal, outer, slice_means
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import add_diagonal
-from .moments import Posterior, cluster_means
+from .m_step import Posterior, cluster_means
 from .settings import Settings
 from .starts import kmeans_start
 
@@ -81,15 +81,6 @@ def _without_outliers(sample: Source, k: int) -> Source:
     weight = (~lonely).to(sample.dtype) * (1 if given is None else given)
     per_row = replace(sample.per_row, weight=weight)
     return replace(sample, per_row=per_row, total=float(weight.sum()))
-
-
-def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
-    """The mean of (..., p) over each slice of each mode, as (..., pm)."""
-    lead = values.shape[:-1]
-    return [
-        values.view(*lead, math.prod(dims[:m]), size, -1).mean((-3, -1))
-        for m, size in enumerate(dims)
-    ]
 
 
 def entry_variances(source: Source) -> Tensor:

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._data.source import Source
-from .._kronecker import Dims, outer
-from .moments import Posterior, cluster_means
+from .._kronecker import Dims, outer, slice_means
+from .m_step import Posterior, cluster_means
 from .pilot import Pilot
-from .scaling import slice_means
 
 _ALWAYS, _NEVER = 96, 512  # mode sizes that are kept whole, and that never are
 _FIBRES = 10  # fibres a slice that a size between the two needs

@@ -16,7 +16,7 @@ from .._steps.lasso import Read, Solution, Standardised, gather, solve, spread, 
 from .._steps.splitting import Block, group_norms
 from .explicit import ExplicitSteps
 from .loop import State
-from .moments import Posterior
+from .m_step import Posterior
 
 _PSEUDO_COUNT = 12
 _RENEW_EVERY = 3  # iterations between new covariances and working sets

@@ -9,19 +9,18 @@ from torch import Tensor
 from .._data.source import Chunk, Source
 from .._kronecker import Dims, Factors, apply, diagonal, identity_like, scatter, scatters
 from .._records import Mixture, Rule
-from .._steps.covariance import floors, mean_variance, shrink, whiteners
+from .._steps.covariance import floors, mean_variance, shrink, stabilised, whiteners
 from .._steps.density import Density, responsibilities
 from .._steps.lasso import Read
+from .._steps.m_step import normalised
 from .likelihood import LikelihoodSearch
 from .loop import Run, State, run
-from .moments import (
+from .m_step import (
     Posterior,
     cluster_means,
     cluster_sums,
-    normalised,
     residual_scatter,
     separate_scatter,
-    stabilised,
     total_scatter,
 )
 from .settings import Settings
@@ -106,7 +105,7 @@ def _floors(source: Source, posterior: Posterior) -> tuple[Factors, Factors]:
     def squares(rows: Tensor) -> Factors:
         return scatters(rows, source.dims)
 
-    least = floors(total_scatter(source, squares))
+    least = floors(map(diagonal, total_scatter(source, squares)))
     if not source.dims[1:]:
         return least, (least[0] * 0,)
     within = residual_scatter(source, posterior, cluster_means(source, posterior)[1], squares)

@@ -10,7 +10,7 @@ from .._records import Rule
 from .._steps.density import Density
 from .components import principal_scores
 from .kmeans import affordable_starts, kmeans_starts
-from .moments import Posterior, cluster_means
+from .m_step import Posterior, cluster_means
 from .settings import Settings
 
 

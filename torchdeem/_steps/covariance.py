@@ -1,5 +1,7 @@
 """From mode scatter matrices to the factors of a covariance."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -32,16 +34,23 @@ def ridge(scatter: Tensor) -> Tensor:
     return diagonal(scatter) * max(1e-12, 2 * (size + 4) * eps)
 
 
-def floors(totals: Factors) -> Factors:
-    """The least variance (pm,) of each slice, given the total scatter.
+def floors(variances: Iterable[Tensor]) -> Factors:
+    """The least variance (pm,) of each slice, given their total `variances`.
 
     It only matters for a slice that is constant, overall or within every cluster.
     """
-    scale = diagonal(totals[0]).mean()
+    variances = tuple(variances)
+    scale = variances[0].mean()
     constant = torch.where(scale > 0, scale, 1) * _CONSTANT
     resolution = max(1e-20, 100 * torch.finfo(scale.dtype).eps ** 2)
-    variances = map(diagonal, totals)
     return tuple(torch.where(v > 0, v * resolution, constant) for v in variances)
+
+
+def stabilised(scatters: Factors, least: Factors) -> Factors:
+    """Positive definite twins of `scatters`, with variances of at least `least`."""
+    return tuple(
+        add_diagonal(s, ridge(s) + floor) for s, floor in zip(scatters, least, strict=True)
+    )
 
 
 def scale_by_trace(scatters: Factors) -> Factors:
@@ -106,15 +115,3 @@ def precisions(factors: Factors) -> Factors:
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
-
-
-def overlap_rows(means: Tensor, overlap: Tensor) -> Tensor:
-    """Rows (R, K - 1, p) whose scatter is Σ_{k<l} overlap_kl (μ_k − μ_l)(μ_k − μ_l)ᵀ.
-
-    With overlap = ξᵀξ, this is what soft labels add to the scatter of x − Σ_k ξ_k μ_k.
-    """
-    wide = widest_dtype(means.device)
-    links = (overlap * (1 - identity_like(overlap))).to(wide)
-    degrees = links.sum(2) * (1 + 16 * torch.finfo(wide).eps) + torch.finfo(means.dtype).tiny
-    laplacian = (torch.diag_embed(degrees) - links)[:, 1:, 1:]
-    return (root(laplacian).mT @ (means[:, 1:].to(wide) - means[:, :1].to(wide))).to(means.dtype)

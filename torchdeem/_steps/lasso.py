@@ -75,11 +75,12 @@ def solve(
     start: Solution | None = None,
     read: Read = Tensor.tolist,
     unpenalised: bool = False,
+    precise: bool = False,
 ) -> Solution:
     """Solve from `start`, for `thresholds` of shape (R, 1, 1) or (R, 1, p).
 
     `unpenalised` says that some candidate may have a zero penalty, and so a closed form. The host
-    is consulted once a round, through `read`.
+    is consulted once a round, through `read`. A `precise` float64 solution has ten digits, not six.
     """
     count, columns, p = d.shape
     solved = torch.ones(count, dtype=torch.bool, device=d.device)
@@ -88,7 +89,8 @@ def solve(
     coef = torch.zeros_like(d) if start is None else start.coef
     if unpenalised:
         free = thresholds[..., :1] == 0
-        others = solve(factors, d * ~free, thresholds + free, Solution(coef * ~free, solved), read)
+        start = Solution(coef * ~free, solved)
+        others = solve(factors, d * ~free, thresholds + free, start, read, precise=precise)
         closed = apply(d, precisions(factors))
         return Solution(torch.where(free, closed, others.coef), others.solved)
 
@@ -98,6 +100,7 @@ def solve(
     pull, rho = problem.pull(u), torch.full_like(sd[..., :1], _RHO)
     rows, result, spectra, largest = None, u, None, 0
     base = (24 if columns == 1 else 48) * (1 if d.dtype == torch.float32 else 2)
+    tolerance = 2e-3 if d.dtype == torch.float32 else 1e-10 if precise else 1e-6
     # Steps on all entries converge slowly to a solution that is sparse among them.
     limit = min(4 * _WIDEST, max(_WIDEST, p // 8))
     for attempt in range(_ROUNDS):
@@ -111,7 +114,7 @@ def solve(
             near, target, limits = (gather(x, entries) for x in (u, problem.d, thresholds))
             u = spread(block.improve(near, target, limits, steps), entries, p)
         pull = problem.pull(u)
-        done, used, wanting = _check(u, pull, problem.d, thresholds)
+        done, used, wanting = _check(u, pull, problem.d, thresholds, tolerance)
         if rows is None:
             result, solved = u, done
         else:
@@ -132,13 +135,14 @@ def solve(
     return Solution(result / sd, solved, max(_NARROWEST, largest * 4 // 3 + 16))
 
 
-def _check(u: Tensor, pull: Tensor, d: Tensor, thresholds: Tensor) -> tuple[Tensor, ...]:
+def _check(
+    u: Tensor, pull: Tensor, d: Tensor, thresholds: Tensor, tolerance: float
+) -> tuple[Tensor, ...]:
     """Whether each candidate is optimal, how many entries it uses, and how many more it wants."""
     norms, excess = group_norms(u), group_norms(pull) - thresholds
     used = norms > 0
     violation = torch.where(used, group_norms(pull - thresholds * (u / norms)), excess)
     rounding = torch.finfo(u.dtype).eps * 8 * (d.abs().amax((1, 2)) + norms.sum((1, 2)))
-    tolerance = 2e-3 if u.dtype == torch.float32 else 1e-6
     done = violation.sub_(thresholds, alpha=tolerance).amax((1, 2)) <= rounding
     return done, used.sum((1, 2)), (~used & (excess > 0)).sum((1, 2))
 

@@ -16,7 +16,7 @@ from .covariance import (
 )
 
 
-class Measure(Protocol):
+class Moments(Protocol):
     def __call__(self, rows: Tensor) -> Factors:
         """Sums of squares of `rows` (..., count, p): one matrix a mode, then a (1, 1) scale."""
 
@@ -25,7 +25,7 @@ class Measure(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
+class PlainMoments:
     """Each mode's scatter as it is, scaled by the first entry (the paper) or by the trace."""
 
     dims: Dims
@@ -47,7 +47,7 @@ class Plain:
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class WhitenedMoments:
     """Each mode's scatter with the other modes whitened, which is far less noisy."""
 
     roots: Factors  # Cholesky factors of a first estimate
@@ -56,14 +56,14 @@ class Weighted:
     fading: tuple[float, ...] = ()  # toward the diagonal, for each mode
 
     @classmethod
-    def by(cls, factors: Factors, shrinkage: float = 0.0) -> "Weighted":
+    def by(cls, factors: Factors, shrinkage: float = 0.0) -> "WhitenedMoments":
         roots = tuple(map(root, factors))
         return cls(roots, tuple(map(invert_root, roots)), shrinkage)
 
     def __call__(self, rows: Tensor) -> Factors:
         dims = tuple(r.shape[-1] for r in self.roots)
         if len(dims) == 1:  # There is no other mode, and the scale is not needed.
-            return Plain(dims)(rows)
+            return PlainMoments(dims)(rows)
         # Each mode is coloured again before its squares are taken, so they are never indefinite.
         white = apply(rows, self.whiteners)
         modes = [scatter(white, dims, mode, lower) for mode, lower in enumerate(self.roots)]

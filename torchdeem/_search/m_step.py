@@ -9,11 +9,10 @@ from torch import Tensor
 from .._data.source import Chunk, Source
 from .._kronecker import Factors, diagonal
 from .._records import Mixture, Rule
-from .._steps.covariance import add_diagonal, floors, overlap_rows, ridge
+from .._steps.covariance import floors, stabilised
 from .._steps.density import Density, responsibilities
-from .._steps.measures import Measure
-
-Squares = Callable[[Tensor], Factors]
+from .._steps.m_step import Squares, normalised, residual_sums, weighted_sums, within_sums
+from .._steps.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +50,7 @@ class Posterior:
 
 def cluster_sums(chunk: Chunk, shares: Tensor) -> tuple[Tensor, Tensor]:
     """Sizes (R, K) and sums (R, K, p) under responsibilities `shares` (R, K, b)."""
-    shares = chunk.weigh(shares)
-    return shares.sum(2), shares @ chunk.x
-
-
-def normalised(sizes: Tensor, sums: Tensor, total: float) -> tuple[Tensor, Tensor]:
-    """Weights and means. An empty cluster gets a vanishing weight, at the centre."""
-    sizes = sizes.clamp_min(total * torch.finfo(sizes.dtype).eps ** 2)
-    return sizes / total, sums.div_(sizes[..., None])
+    return weighted_sums(chunk.x, chunk.weigh(shares))
 
 
 def cluster_means(source: Source, posterior: Posterior) -> tuple[Tensor, Tensor]:
@@ -79,15 +71,10 @@ def residual_scatter(
     """Mean squares within the clusters, from a pass over residuals: nothing cancels."""
 
     def sums(chunk: Chunk) -> Factors:
-        shares = posterior.of(chunk)
-        residuals = torch.baddbmm(chunk.x, shares.mT, means, alpha=-1)
-        return (chunk.weigh(shares) @ shares.mT, *squares(chunk.root_weigh(residuals)))
+        return residual_sums(chunk.x, posterior.of(chunk), chunk.per_row.weight, means, squares)
 
-    overlap, *parts = source.sum(sums, posterior.count * source.p + posterior.width)
-    if means.shape[1] > 1:
-        blur = squares(overlap_rows(means, overlap))
-        parts = [a + b for a, b in zip(parts, blur, strict=True)]
-    return tuple(part / source.total for part in parts)
+    found = source.sum(sums, posterior.count * source.p + posterior.width)
+    return tuple(part / source.total for part in within_sums(found, means, squares))
 
 
 def separate_scatter(
@@ -103,38 +90,31 @@ def separate_scatter(
     return tuple(part / sizes for part in source.sum(sums, means.numel()))
 
 
-def stabilised(scatters: Factors, least: Factors) -> Factors:
-    """Positive definite twins of `scatters`, with variances of at least `least`."""
-    return tuple(
-        add_diagonal(s, ridge(s) + floor) for s, floor in zip(scatters, least, strict=True)
-    )
-
-
 @dataclass(frozen=True, eq=False)
-class Scatter:
+class MStep:
     """The explicit covariance M-step: the total scatter, made once, less the between scatter."""
 
     source: Source
-    measure: Measure
+    moments: Moments
     total: Factors  # with room for the rounding error of the subtraction
     least: Factors
     by_residuals: bool = False
 
     @classmethod
-    def of(cls, source: Source, measure: Measure, total: Factors | None = None) -> "Scatter":
-        total = total or total_scatter(source, measure)
-        least = floors(total)
-        return cls(source, measure, stabilised(total, least), least)
+    def of(cls, source: Source, moments: Moments, total: Factors | None = None) -> "MStep":
+        total = total or total_scatter(source, moments)
+        least = floors(map(diagonal, total))
+        return cls(source, moments, stabilised(total, least), least)
 
     def within(self, posterior: Posterior, weights: Tensor, means: Tensor) -> Factors:
         """Mean squares within the clusters, whose `weights` and `means` come from `posterior`."""
         if self.by_residuals:
-            found = residual_scatter(self.source, posterior, means, self.measure)
+            found = residual_scatter(self.source, posterior, means, self.moments)
             return stabilised(found, self.least)
         return self._subtracted(weights, means)
 
     def _subtracted(self, weights: Tensor, means: Tensor) -> Factors:
-        between = self.measure(means * weights.sqrt()[..., None])
+        between = self.moments(means * weights.sqrt()[..., None])
         return tuple(total - b for total, b in zip(self.total, between, strict=True))
 
     def cancels(self, within: Factors) -> bool:
@@ -148,18 +128,18 @@ class Scatter:
 
     def safely(
         self, posterior: Posterior, weights: Tensor, means: Tensor
-    ) -> tuple["Scatter", Factors]:
+    ) -> tuple["MStep", Factors]:
         """`within`, and the M-step to go on with: by residuals if the clusters lie far apart."""
         within = self.within(posterior, weights, means)
         if not self.cancels(within):
             return self, within
         return replace(self, by_residuals=True).safely(posterior, weights, means)
 
-    def start(self, posterior: Posterior) -> tuple["Scatter", Mixture]:
+    def start(self, posterior: Posterior) -> tuple["MStep", Mixture]:
         """A whole M-step, made `safely`."""
         weights, means = cluster_means(self.source, posterior)
         scatter, within = self.safely(posterior, weights, means)
-        return scatter, Mixture(weights, means, self.measure.factors(within))
+        return scatter, Mixture(weights, means, self.moments.factors(within))
 
     def unsafe_for(self, mixture: Mixture) -> bool:
         """Whether clusters have moved so far apart that the subtraction fails them."""

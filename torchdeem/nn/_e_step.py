@@ -1,0 +1,118 @@
+"""The penalised E-step as a module."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import FitWarning
+from .._records import Rule
+from .._steps.e_step import paper_rule
+from ._mixture import TensorNormalMixture, checked_roots, require_valid
+from ._tensors import batch_shape, compute_dtype, flat_batch, never_half, require_tensor
+
+
+class PenalizedEStep(nn.Module):
+    """The E-step of Mai, Zhang, Pan and Deng: responsibilities by a group-lasso rule.
+
+    With cluster 0 as the reference, its coefficients B minimise
+    Σ_k (⟨B_k, Σ·B_k⟩ − 2⟨B_k, μ_k − μ_0⟩) + λ Σ_j ‖B_·j‖.
+
+    Args:
+        penalty: λ, in the units of the data: a number, or a tensor that broadcasts with the batch
+            dimensions of the mixture. An `nn.Parameter` is trained.
+    """
+
+    penalty: Tensor
+
+    def __init__(self, penalty: float | Tensor) -> None:
+        super().__init__()
+        penalty = _as_tensor(penalty, torch.device("cpu"))
+        _require_penalty(penalty, bool(_usable(penalty)))
+        if isinstance(penalty, nn.Parameter):
+            self.register_parameter("penalty", penalty)
+        else:
+            self.register_buffer("penalty", penalty)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "penalty":  # So that a schedule can assign numbers.
+            value = _as_tensor(value, self.penalty.device)
+        super().__setattr__(name, value)
+
+    def forward(self, X: Tensor, mixture: TensorNormalMixture) -> Tensor:
+        """The (..., n, K) log responsibilities of `X` (n, p1, ..., pM)."""
+        batch, x = self._batch(mixture), mixture._rows(X)
+        with torch.autocast(x.device.type, enabled=False):
+            center, rule = self._rule(mixture, batch, x.dtype)
+            values = rule.logits(x - center).log_softmax(1).mT
+        return values.reshape(*batch, *values.shape[1:])
+
+    def coefficients(self, mixture: TensorNormalMixture) -> Tensor:
+        """B, of shape (..., K, p1, ..., pM). It is zero for cluster 0."""
+        batch = self._batch(mixture)
+        with torch.autocast(mixture.means.device.type, enabled=False):
+            coef = self._rule(mixture, batch, compute_dtype(mixture.means))[1].coef
+        return coef.reshape(*batch, -1, *mixture.event_shape)
+
+    def extra_repr(self) -> str:
+        shape = tuple(self.penalty.shape)
+        return f"penalty=<shape {shape}>" if shape else f"penalty={self.penalty.item():g}"
+
+    def _batch(self, mixture: TensorNormalMixture) -> torch.Size:
+        if not isinstance(mixture, TensorNormalMixture):
+            raise TypeError(
+                f"mixture is a {type(mixture).__name__}. Pass a TensorNormalMixture, such as the "
+                "result of a MomentMStep or of model.mixture()."
+            )
+        return batch_shape(mixture=mixture.batch_shape, penalty=self.penalty.shape)
+
+    def _rule(
+        self, mixture: TensorNormalMixture, batch: torch.Size, dtype: torch.dtype
+    ) -> tuple[Tensor, Rule]:
+        center, flat = mixture._record(batch, dtype)
+        penalty = flat_batch(self.penalty.to(dtype).to(center.device), batch, 0)
+        flags = checked_roots(flat)[1].all(), _usable(penalty), (penalty == 0).any()
+        valid, usable, unpenalised = torch.stack(flags).tolist()
+        require_valid(valid)
+        _require_penalty(self.penalty, usable)
+        # Precise, so that the solution follows its inputs as smoothly as its gradient says.
+        rule, solution = paper_rule(flat, penalty, unpenalised=unpenalised, precise=True)
+        if not solution.solved.all():
+            warnings.warn(
+                "The E-step did not converge to its optimality conditions, because a mode's "
+                "covariance is nearly singular. Raise the penalty or the shrinkage, or use "
+                "float64.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return center, rule
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        fn = never_half(fn)
+        if fn(self.penalty.detach().float()).is_mps:  # It has no float64.
+            super()._apply(Tensor.float, recurse)
+        return super()._apply(fn, recurse)
+
+
+def _as_tensor(penalty: object, device: torch.device) -> Tensor:
+    if isinstance(penalty, Real) and not isinstance(penalty, bool):
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        return torch.tensor(float(penalty), dtype=dtype, device=device)
+    require_tensor("penalty", penalty)
+    assert isinstance(penalty, Tensor)
+    return penalty
+
+
+def _usable(penalty: Tensor) -> Tensor:
+    return ((penalty >= 0) & penalty.isfinite()).all()
+
+
+def _require_penalty(penalty: Tensor, usable: bool) -> None:
+    if not usable:
+        raise ValueError(
+            f"penalty is {penalty.tolist()}; it must be finite and not negative. To train it, "
+            "make it of a free parameter, with exp or softplus."
+        )

@@ -1,0 +1,45 @@
+"""How the modules take tensors: checked, never below float32, and with one leading batch axis."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+
+def require_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor) or value.is_complex():
+        found = value.dtype if isinstance(value, Tensor) else f"a {type(value).__name__}"
+        raise TypeError(f"{name} is {found}. Pass a real tensor, such as torch.as_tensor({name}).")
+
+
+def batch_shape(**shapes: Sequence[int]) -> torch.Size:
+    """The leading dimensions that the named `shapes` broadcast to."""
+    try:
+        return torch.broadcast_shapes(*map(tuple, shapes.values()))
+    except RuntimeError:
+        found = ", ".join(f"{tuple(shape)} in {name}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The batch dimensions do not broadcast: {found}. Give each the same, or none."
+        ) from None
+
+
+def flat_batch(tensor: Tensor, batch: Sequence[int], trailing: int) -> Tensor:
+    """(..., *rest) as (R, *rest), where `rest` has `trailing` dimensions."""
+    rest = tensor.shape[tensor.ndim - trailing :]
+    return tensor.expand((*batch, *rest)).reshape(-1, *rest)
+
+
+def compute_dtype(*tensors: Tensor) -> torch.dtype:
+    return reduce(torch.promote_types, [tensor.dtype for tensor in tensors], torch.float32)
+
+
+def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's `convert` of its tensors, but for a cast below float32."""
+
+    def converted(tensor: Tensor) -> Tensor:
+        moved = convert(tensor)
+        half = moved.is_floating_point() and moved.itemsize < 4
+        return tensor.to(moved.device) if half else moved
+
+    return converted

@@ -9,8 +9,8 @@ from sklearn.cluster import KMeans
 
 from torchdeem import DEEM
 from torchdeem import _kronecker as kronecker
-from torchdeem._search.kmeans import kmeans
 from torchdeem._spectrum import Eigen, operator
+from torchdeem._steps.kmeans import kmeans
 from torchdeem._steps.lasso import solve
 
 

@@ -60,7 +60,7 @@ def test_beats_kmeans_on_real_pictures_and_on_mixed_units():
     assert clustering_error(digits.target, model.labels_) < 0.8 * kmeans_error(
         digits.data, digits.target
     )
-    assert "not tensor normal" in repr(model) and not model.support_.all()
+    assert "found from neighbours" in repr(model) and not model.support_.all()
     assert clustering_error(wine.target, fit(wine.data, 3).labels_) < 0.5 * kmeans_error(
         wine.data, wine.target
     )

@@ -7,7 +7,7 @@ import torch
 from oracle import blobs
 
 from torchdeem import DEEM, NotFittedError, TensorGMM
-from torchdeem._search import loop
+from torchdeem._search.em import loop
 
 X = blobs()[0]
 

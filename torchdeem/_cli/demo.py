@@ -10,7 +10,7 @@ import torch
 from .. import DEEM
 from .._extras import require
 from .._readers.wording import dimensions
-from .._search.kmeans import kmeans
+from .._steps.kmeans import kmeans
 from ..datasets import load_indian_pines
 from ..metrics import clustering_error
 from .console import warn

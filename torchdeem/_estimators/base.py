@@ -12,7 +12,10 @@ from torch.distributions import MixtureSameFamily
 from .._errors import not_fitted
 from .._random import make_generator
 from .._records import Model
-from .._search.settings import Method, Settings
+from .._search.method import Method
+from .._search.settings import Settings
+from ..nn import TensorNormalMixture
+from ..nn._tensors import never_half
 from . import arguments, details, fitting, module, outputs, saving, scikit_learn, state, streaming
 from .details import Detail
 from .prediction import evaluate, log_densities
@@ -121,12 +124,12 @@ class MixtureEstimator(nn.Module):
         if type(self.verbose) is not int:  # As in scikit-learn, any level turns it on.
             arguments.choice("verbose", self.verbose, ("auto", False, True))
         if isinstance(self.init, str) or self.init is None:
-            arguments.choice("init", self.init, ("auto", "kmeans"))
+            arguments.choice("init", self.init, ("auto", "kmeans", "graph"))
         settings = Settings(
             clusters=arguments.several(arguments.whole, "n_clusters", self.n_clusters),
             generator=make_generator(self.random_state),
             shrinkage=arguments.optional(arguments.number, "shrinkage", self.shrinkage, 1),
-            only_kmeans=isinstance(self.init, str) and self.init == "kmeans",
+            init=self.init if isinstance(self.init, str) else "auto",
             n_init=arguments.optional(arguments.whole, "n_init", self.n_init),
             max_iter=arguments.optional(arguments.whole, "max_iter", self.max_iter),
             tol=arguments.optional(arguments.number, "tol", self.tol),
@@ -189,6 +192,16 @@ class MixtureEstimator(nn.Module):
         """The density, as a mixture of `TensorNormal`."""
         return mixture_distribution(self.weights_, self.means_, self.covariances_)
 
+    def mixture(self) -> TensorNormalMixture:
+        """A copy of the density, as a module."""
+        covariances = [factor.clone() for factor in self.covariances_]
+        if not self._has_rule():
+            raise ValueError(
+                'With covariance="separate", the clusters share no covariance, as those of a '
+                "TensorNormalMixture do. Use distribution() or to_trainable()."
+            )
+        return TensorNormalMixture(self.weights_.clone(), self.means_.clone(), covariances)
+
     def to_trainable(self) -> TrainableMixture:
         """A copy of the mixture as `nn.Parameter`s, whose `forward` starts as the fitted rule."""
         return TrainableMixture(self._model())
@@ -216,11 +229,12 @@ class MixtureEstimator(nn.Module):
 
     def summary(self) -> str:
         """One line on what was chosen, and why."""
-        parts = [f"{self.n_clusters_} cluster{'s' * (self.n_clusters_ > 1)}"]
-        if self._has_rule():
-            parts.append(f"{int(self.support_.sum())} of {self.center_.numel()} entries")
-        parts += [f"penalty {self.penalty_:.3g}", f"shrinkage {self.shrinkage_:.2g}"]
-        return f"{', '.join(parts)}: {self._reason}"
+        how, *remarks = self._reason.split("; ")
+        parts = [f"{self.n_clusters_} cluster{'s' * (self.n_clusters_ > 1)}, {how}"]
+        if self._has_rule() and self.n_clusters_ > 1:
+            used, p = int(self.support_.sum()), self.center_.numel()
+            parts.append(f"the rule uses {'all' if used == p else f'{used:,} of'} {p:,} entries")
+        return "; ".join(parts + remarks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its plain arguments to a file for `torchdeem.load`, atomically."""
@@ -253,7 +267,7 @@ class MixtureEstimator(nn.Module):
         return scikit_learn.changed_params(self) + fitted
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        fn = module.never_half(fn)
+        fn = never_half(fn)
         self._place = fn(self._place)
         if "labels_" in self.__dict__:
             self.labels_ = self.labels_.to(self._place.device)

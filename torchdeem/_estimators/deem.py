@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
-from .._search.auto import Auto
-from .._search.paper import Paper
-from .._search.settings import Method, Settings
+from .._search.default import Default
+from .._search.likelihood import Paper
+from .._search.method import Method
+from .._search.settings import Settings
 from . import arguments
 from .base import MixtureEstimator
 
@@ -77,7 +78,7 @@ class DEEM(MixtureEstimator):
 
     def _method(self) -> Method:
         name = arguments.choice("method", self.method, ("auto", "paper"))
-        return Auto() if name == "auto" else Paper()
+        return Default() if name == "auto" else Paper()
 
     def _settings(self) -> Settings:
         settings = super()._settings()

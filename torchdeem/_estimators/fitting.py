@@ -18,7 +18,8 @@ from .._data.source import PerRow, Source
 from .._data.validation import open_source
 from .._records import Model, map_tensors
 from .._search import driver
-from .._search.settings import Method, Settings
+from .._search.method import Method
+from .._search.settings import Settings
 from . import arguments, outputs, reporting, state
 from .module import install
 from .prediction import run_model

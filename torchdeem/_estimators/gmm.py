@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 
-from .._search.settings import Method
-from .._search.standard import Standard, free_parameters
+from .._search.em.standard import free_parameters
+from .._search.likelihood import Standard
+from .._search.method import Method
 from . import arguments
 from .base import MixtureEstimator
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
@@ -12,18 +11,6 @@ from . import details, state
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
-
-
-def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """A module's `convert` of its tensors, but for a cast below float32."""
-
-    def converted(tensor: Tensor) -> Tensor:
-        moved = convert(tensor)
-        return (
-            tensor.to(moved.device) if moved.is_floating_point() and moved.itemsize < 4 else moved
-        )
-
-    return converted
 
 
 def fitted_buffers(estimator: MixtureEstimator) -> dict[str, Tensor]:

@@ -12,8 +12,9 @@ from .._data.inputs import ArrayReader, open_reader
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._search.axes import model_axes
-from .._search.online import online_step, warm_up_rows
-from .._search.settings import Method, Settings
+from .._search.em.online import online_step, warm_up_rows
+from .._search.method import Method
+from .._search.settings import Settings
 from . import fitting, reporting, state
 from .module import install
 from .prediction import check_dims

@@ -11,7 +11,7 @@ from .._kronecker import apply, diagonal
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import root
 from .._steps.density import Density
-from .module import never_half
+from ..nn._tensors import never_half
 from .prediction import check_dims
 from .state import ordinary
 from .tensor_normal import mixture_distribution

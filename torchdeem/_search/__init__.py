@@ -1,1 +1,1 @@
-"""Fitting: starts, the EM loop and the choice among candidates."""
+"""The search: starts, then EM, then one selection. `driver.fit` is the way in."""

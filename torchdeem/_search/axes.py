@@ -12,7 +12,7 @@ from .._steps.covariance import widest_dtype
 from .._steps.density import responsibilities
 from .._steps.discriminant import canonical_axes
 from .._steps.m_step import normalised
-from .m_step import cluster_sums
+from .em.m_step import cluster_sums
 
 
 def score_axes(sample: Source, rule: Rule) -> Tensor:

@@ -11,10 +11,11 @@ from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
 from .axes import score_axes
+from .labels import labels_by, matching
+from .likelihood import Standard
+from .method import Fit, Method
 from .scaling import find_scaling, to_data_units, to_scaled_units
-from .settings import Fit, Method, Settings
-from .standard import Standard
-from .starts import labels_by, matching
+from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     def search() -> _Searched:
         filler = _filler(method, sample, settings) if source.has_missing else None
         filled = replace(sample, fill=Imputer(filler) if filler else None)
-        found, scaled = _search(method, filled, settings, drawn.complete)
+        found, scaled = _search(method, filled, settings if drawn.complete else _free(settings))
         kept.append(scaled)
         return replace(found, filler=filler)
 
@@ -80,14 +81,17 @@ def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
     return replace(fit, mixture=Mixture(weights, means, factors), rule=rule)
 
 
-def _search(
-    method: Method, sample: Source, settings: Settings, last: bool
-) -> tuple[_Searched, Source]:
+def _search(method: Method, sample: Source, settings: Settings) -> tuple[_Searched, Source]:
     scaling, scaled = find_scaling(sample, settings, method.robust)
     weight = scaled.per_row.weight
     outliers = 0 if weight is None else int((weight == 0).sum())
-    found = method.search(scaled, _seen_from(settings, scaling), last)
+    found = method.search(scaled, _seen_from(settings, scaling))
     return _Searched(scaling, found, outliers), scaled
+
+
+def _free(settings: Settings) -> Settings:
+    """Without the user's limits, which are for the last passes over all of the data."""
+    return replace(settings, max_iter=None, tol=None)
 
 
 def _seen_from(settings: Settings, scaling: Scaling) -> Settings:
@@ -105,12 +109,11 @@ def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     filled = replace(sample, fill=lambda x: torch.where(x.isnan(), means, x))
     bare = replace(sample.per_row, known=None, start=None)
     single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
-    relaxed = replace(settings, max_iter=None, tol=None)
     for step in range(4):
         if step < 2:
-            found = _search(Standard(shared=True), replace(filled, per_row=bare), single, True)[0]
+            found = _search(Standard(shared=True), replace(filled, per_row=bare), single)[0]
         else:
-            found = _search(method, filled, relaxed, True)[0]
+            found = _search(method, filled, _free(settings))[0]
         model = to_data_units(found.fit.mixture, found.fit.rule, found.scaling)
         filled = replace(sample, fill=Imputer(model))
     return model

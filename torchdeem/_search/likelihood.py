@@ -1,69 +1,43 @@
-"""The search of the paper's two algorithms: k-means starts, and BIC to choose among the results."""
+"""The paper's two algorithms: k-means starts, EM, and the lowest BIC."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from .._data.source import Chunk, Source
-from .._records import Mixture, take
+from .._data.source import Source
+from .._records import Mixture, Rule, take
 from .._steps.density import Density
-from .loop import Run, State
-from .m_step import Posterior
-from .settings import Fit, Settings, candidate
-from .starts import kmeans_start, respecting_known
+from .._steps.e_step import paper_rule
+from .em.loop import Batch
+from .em.m_step import Posterior
+from .em.paper import fit_paper
+from .em.standard import fit_standard
+from .method import Fit, row
+from .sample.overview import Overview
+from .selection.likelihood import paper_bic
+from .settings import Settings
+from .starts import propose
 
 
-def deviance(source: Source, mixture: Mixture) -> Tensor:
-    """(R,) minus twice the log-likelihood, on the host in float64."""
-    density = Density.of(mixture)
-
-    def sums(chunk: Chunk) -> list[Tensor]:
-        # Less the bulk of each term, so that float32 keeps the differences between candidates.
-        joint = chunk.anchor(density.log_joint(chunk.x)).logsumexp(1) - typical[:, None]
-        return [chunk.weigh(joint).sum(1)]
-
-    typical = density.peaks.amax(1) - source.p / 2
-    excess, typical = torch.stack([source.sum(sums, density.width)[0], typical]).cpu().double()
-    scale = source.scaling.scale if source.scaling else 1.0
-    return -2 * (excess + source.total * (typical + source.p * math.log(scale)))
-
-
-class LikelihoodSearch:
-    """A `Method` that runs every start with every penalty, and keeps the lowest BIC."""
-
+class _LikelihoodMethod:
     robust = False
 
-    def run(
-        self,
-        source: Source,
-        start: Posterior | Mixture,
-        settings: Settings,
-    ) -> tuple[Run, list[float]]:
-        """Run each start with each penalty, the latter varying fastest; also give each run's λ."""
+    def em(self, source: Source, start: Posterior | Mixture, settings: Settings) -> Batch:
         raise NotImplementedError
 
-    def parameters(self, state: State) -> Tensor:
-        """(R,) how many parameters BIC charges for."""
-        raise NotImplementedError
-
-    def solved(self, state: State) -> bool:
-        return True
-
-    def search(self, sample: Source, settings: Settings, last: bool) -> Fit:
-        if not last:  # The user's limits are for the passes over all of the data.
-            settings = replace(settings, max_iter=None, tol=None)
-        fits = [
-            self._fit(sample, *self._starts(sample, k, settings), settings)
-            for k in settings.clusters
-        ]
-        rows = [row for fit in fits for row in fit.candidates]
-        best = min(fits, key=lambda fit: min(row["value"] for row in fit.candidates))
-        min(best.candidates, key=lambda row: row["value"])["chosen"] = True
-        reason = f"the lowest BIC of {len(rows)} candidates" if rows[1:] else "the only candidate"
-        return replace(best, candidates=rows, reason=reason)
+    def search(self, sample: Source, settings: Settings) -> Fit:
+        values, fits, tried = [], [], []
+        for k, names, origin, start in _starts(sample, settings):
+            batch = self.em(sample, start, settings)
+            own = paper_bic(sample, batch)
+            for i, penalty in enumerate(batch.penalties):
+                tried.append((k, names[i * len(names) // len(own)], penalty))
+            values += own
+            best = _picked(batch, own.index(min(own)), settings)
+            fits.append((min(own), replace(best, reason=f"found {origin}")))
+        chosen, shrinkage = values.index(min(values)), settings.shrinkage or 0.0
+        rows = [row(*tried[i], shrinkage, "bic", v, i == chosen) for i, v in enumerate(values)]
+        return replace(min(fits, key=lambda pair: pair[0])[1], candidates=rows)
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
         start: Posterior | Mixture = fit.mixture
@@ -71,44 +45,48 @@ class LikelihoodSearch:
             start = settings.previous.mixture
         elif source.per_row.start is not None:
             start = Posterior.from_labels(None, fit.mixture.weights.shape[1])
-        result, penalties = self.run(source, start, replace(settings, penalties=(fit.penalty,)))
-        return self._picked(fit, result, 0, penalties[0])
+        batch = self.em(source, start, replace(settings, penalties=(fit.penalty,)))
+        return replace(_picked(batch, 0, settings), candidates=fit.candidates, reason=fit.reason)
 
-    def _starts(
-        self, sample: Source, k: int, settings: Settings
-    ) -> tuple[list[str], Posterior | Mixture]:
-        if settings.previous is not None:
-            return ["previous fit"], settings.previous.mixture
-        if sample.per_row.start is not None:
-            return ["given labels"], Posterior.from_labels(None, k)
-        starts = respecting_known(kmeans_start(sample, k, settings), sample, k)
-        return starts.names, Posterior.from_labels(starts.labels, k)
 
-    def _fit(
-        self, sample: Source, names: Sequence[str], start: Posterior | Mixture, settings: Settings
-    ) -> Fit:
-        result, penalties = self.run(sample, start, settings)
-        state, shrinkage = result.state, settings.shrinkage or 0.0
-        cost = math.log(max(sample.total, 1)) * self.parameters(state).cpu().double()
-        values = (deviance(sample, state.mixture) + cost).nan_to_num(math.inf).tolist()
-        pairs = [(names[i * len(names) // len(values)], p) for i, p in enumerate(penalties)]
-        k = state.mixture.weights.shape[1]
-        rows = [
-            candidate(k, name, penalty, shrinkage, "bic", value)
-            for (name, penalty), value in zip(pairs, values, strict=True)
-        ]
-        best = values.index(min(values))
-        blank = Fit(state.mixture, None, 0.0, shrinkage, 0, False, rows, "")
-        return self._picked(blank, result, best, pairs[best][1])
+@dataclass(frozen=True)
+class Paper(_LikelihoodMethod):
+    def em(self, source: Source, start: Posterior | Mixture, settings: Settings) -> Batch:
+        return fit_paper(source, start, settings)
 
-    def _picked(self, fit: Fit, result: Run, row: int, penalty: float) -> Fit:
-        state = take(result.state, slice(row, row + 1)) if result.n_iter[1:] else result.state
-        return replace(
-            fit,
-            mixture=state.mixture,
-            rule=state.rule,
-            penalty=penalty,
-            n_iter=result.n_iter[row],
-            converged=result.converged[row],
-            solved=self.solved(state),
-        )
+    def rule(self, mixture: Mixture, penalty: float) -> Rule:
+        return paper_rule(mixture, mixture.weights.new_full((1,), penalty))[0]
+
+
+@dataclass(frozen=True)
+class Standard(_LikelihoodMethod):
+    shared: bool
+
+    def em(self, source: Source, start: Posterior | Mixture, settings: Settings) -> Batch:
+        return fit_standard(source, start, settings, self.shared)
+
+    def rule(self, mixture: Mixture, penalty: float) -> Rule | None:
+        return Density.of(mixture).rule
+
+
+def _starts(
+    sample: Source, settings: Settings
+) -> list[tuple[int, list[str], str, Posterior | Mixture]]:
+    """For each K: the names of the starts, where they come from, and the starts."""
+    if settings.previous is not None:
+        mixture = settings.previous.mixture
+        return [(settings.clusters[0], ["previous fit"], "from the previous fit", mixture)]
+    init = "kmeans" if settings.init == "auto" else settings.init
+    starts = propose(Overview(sample, replace(settings, init=init), thrifty=False))
+    found: list[tuple[int, list[str], str, Posterior | Mixture]] = []
+    for k in settings.clusters:
+        own = [start for start in starts if start.k == k]
+        posterior = Posterior.from_labels(torch.stack([start.labels for start in own]), k)
+        found.append((k, [start.name for start in own], own[0].origin, posterior))
+    return found
+
+
+def _picked(batch: Batch, i: int, settings: Settings) -> Fit:
+    mixture, rule = take((batch.mixture, batch.rule), slice(i, i + 1))
+    choices = batch.penalties[i], settings.shrinkage or 0.0, batch.n_iter[i], batch.converged[i]
+    return Fit(mixture, rule, *choices, solved=batch.solved[i])

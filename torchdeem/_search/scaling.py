@@ -10,9 +10,9 @@ from .._data.source import Chunk, Scaling, Source
 from .._kronecker import diagonal, outer, slice_means
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import add_diagonal
-from .m_step import Posterior, cluster_means
+from .em.m_step import Posterior, cluster_means, entry_variances
+from .sample.kmeans import kmeans_labels
 from .settings import Settings
-from .starts import kmeans_start
 
 _FAR = 3.0  # an outlier is this many times further out than nine rows in ten
 _WILD, _TAMED = 10.0, 4.0  # slice spreads, over their mode's upper quartile
@@ -83,11 +83,6 @@ def _without_outliers(sample: Source, k: int) -> Source:
     return replace(sample, per_row=per_row, total=float(weight.sum()))
 
 
-def entry_variances(source: Source) -> Tensor:
-    """(p,) mean squares about the centre."""
-    return source.sum(lambda c: [c.add_rows(c.x.square())])[0] / source.total
-
-
 def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     """Units that bring slices of wildly larger spread down to the rest, if there are any."""
 
@@ -102,7 +97,7 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
         return None
     # A slice may be wide because it separates the clusters: what counts is its spread within them.
     k = max(settings.clusters)
-    labels = kmeans_start(sample, k, settings).labels[:1]
+    labels = kmeans_labels(sample, k, settings)[:1]
     means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
 
     def squares(chunk: Chunk) -> list[Tensor]:

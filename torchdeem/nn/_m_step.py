@@ -26,7 +26,7 @@ class MomentMStep(nn.Module):
             raise TypeError(f"shrinkage is {shrinkage!r}; pass a number from 0 to 1.")
         if not 0 <= shrinkage <= 1:
             raise ValueError(f"shrinkage is {shrinkage}; it must be from 0 to 1.")
-        self.shrinkage = float(shrinkage)
+        self.shrinkage: float = float(shrinkage)
 
     def forward(self, X: Tensor, responsibilities: Tensor) -> TensorNormalMixture:
         """The mixtures for `X` (n, p1, ..., pM) under `responsibilities` (..., n, K).

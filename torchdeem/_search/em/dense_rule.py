@@ -1,0 +1,85 @@
+"""Where the model does not hold: from a partition to a linear rule that reproduces it."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..._data.source import Source
+from ..._records import Rule
+from ..._steps.moments import PlainMoments
+from ..labels import labels_by
+from ..method import Fit
+from ..settings import Settings
+from .dense import DenseSteps
+from .explicit import crossed
+from .logistic import fit_logistic
+from .loop import State, run
+from .m_step import MStep, Posterior
+
+_SHRINKAGE = 0.3
+_TOL = 0.05
+_PATH = (0.5, 0.25, 0.12, 0.05)  # shares of the penalty that selects nothing
+_PATH_WORK = 2**25  # the largest K * p * (sum of the modes' ranks) for which that path is tried
+_MOST_MISSED = 0.02  # the share of a partition's labels that the model's own rule may miss
+
+
+@dataclass(frozen=True, eq=False)
+class RulePath:
+    """A dense rule, and sparser ones."""
+
+    m_step: MStep
+    dense: Fit  # its mixture is that of the partition, without a covariance
+    rules: Rule | None  # sparsest first
+    penalties: list[float]
+
+    def closed(self, rule: Rule, penalty: float) -> Fit:
+        """The fit with `rule`, and the M-step of its responsibilities."""
+        mixture = self.m_step.start(Posterior.by(rule))[1]
+        return replace(self.dense, mixture=mixture, rule=rule, penalty=penalty)
+
+
+def rule_path(
+    sample: Source, labels: Tensor, k: int, settings: Settings, regress: bool
+) -> RulePath:
+    """Rules for `labels` (n,). If they may `regress`, they keep to labels that the model misses."""
+    shrinkage = _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
+    m_step = MStep.of(sample, PlainMoments(sample.dims, shrinkage))
+    steps, fit = _iterated(m_step, Posterior.from_labels(labels[None], k), 0.0, shrinkage, settings)
+    rule = fit.sure_rule
+    if regress and not settings.max_iter and _missed(sample, rule, labels) > _MOST_MISSED:
+        rule = fit_logistic(sample, rule, labels[None], steps.precondition)
+        fit = replace(fit, rule=rule, regressed=True)
+    if k == 1 or k * sample.p * sum(e.values.shape[-1] for e in steps.spectra) > _PATH_WORK:
+        return RulePath(m_step, fit, None, [])
+    mixtures, shares = crossed(fit.mixture, list(_PATH))
+    path: State[None] = State(mixtures, shares * steps.largest_penalty(fit.mixture))
+    rules = replace(steps, penalised=True).expect(path, 0, Tensor.tolist).sure_rule
+    if fit.regressed:
+        rules = fit_logistic(sample, rules, labels_by(rule, sample), steps.precondition)
+    return RulePath(m_step, fit, rules, path.penalty.tolist())
+
+
+def refine_dense(fit: Fit, source: Source, settings: Settings) -> Fit:
+    """One M- and E-step on all of the data, unless the user asks for more or it would do harm."""
+    m_step = MStep.of(source, PlainMoments(source.dims, fit.shrinkage))
+    if settings.max_iter or not fit.regressed:
+        last = _iterated(m_step, Posterior.by(fit.sure_rule), fit.penalty, fit.shrinkage, settings)[
+            1
+        ]
+        fit = replace(fit, rule=last.rule, n_iter=last.n_iter, converged=last.converged)
+    return replace(fit, mixture=m_step.start(Posterior.by(fit.sure_rule))[1])
+
+
+def _iterated(
+    m_step: MStep, posterior: Posterior, penalty: float, shrinkage: float, settings: Settings
+) -> tuple[DenseSteps, Fit]:
+    steps, mixture = DenseSteps.of(m_step, posterior, shrinkage)
+    limits = settings.limits(0, _TOL)  # Under a wrong model, EM drifts away from a good start.
+    result = run(replace(steps, penalised=penalty > 0), State(*crossed(mixture, [penalty])), limits)
+    ends = max(1, result.n_iter[0]), result.converged[0] or settings.max_iter is None
+    return steps, Fit(result.state.mixture, result.state.rule, penalty, shrinkage, *ends)
+
+
+def _missed(sample: Source, rule: Rule, labels: Tensor) -> float:
+    wrong, weight = labels_by(rule, sample) != labels, sample.per_row.weight
+    return float((wrong if weight is None else wrong * weight).sum()) / sample.total

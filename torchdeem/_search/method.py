@@ -1,0 +1,81 @@
+"""What every method offers, and what it gives."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, TypedDict
+
+from torch import Tensor
+
+from .._data.source import Source
+from .._kronecker import Dims
+from .._records import Mixture, Rule
+from .._steps.moments import WhitenedMoments
+from .settings import Settings
+
+
+class Row(TypedDict, total=False):
+    """A row of `candidates_`."""
+
+    n_clusters: int
+    start: str
+    penalty: float
+    shrinkage: float
+    criterion: str
+    value: float
+    chosen: bool
+    misfit: float  # the figures of the model check, where it ran
+    skew: float
+
+
+def row(
+    k: int, start: str, penalty: float, shrinkage: float, criterion: str, value: float, chosen: bool
+) -> Row:
+    tried = Row(n_clusters=k, start=start, penalty=penalty, shrinkage=shrinkage)
+    return tried | Row(criterion=criterion, value=value, chosen=chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePlan:
+    """How a rule of the sparse search goes on with all of the data."""
+
+    moments: WhitenedMoments
+    entries: Tensor | None  # those that were searched, if not all; `dims` is their shape
+    dims: Dims
+    n: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The chosen model (R = 1), for data as the source presents it."""
+
+    mixture: Mixture
+    rule: Rule | None
+    penalty: float
+    shrinkage: float
+    n_iter: int
+    converged: bool
+    candidates: list[Row] = field(default_factory=list)
+    reason: str = ""  # how the clusters were found, then any remarks, each after a semicolon
+    solved: bool = True  # whether the last E-step met its optimality conditions
+    evident: bool = True  # whether the data shows any clusters
+    plan: SparsePlan | None = None
+    regressed: bool = False  # whether the rule was fitted to labels, which an E-step would undo
+
+    @property
+    def sure_rule(self) -> Rule:
+        assert self.rule is not None
+        return self.rule
+
+
+class Method(Protocol):
+    """One way to fit the mixture."""
+
+    robust: bool  # whether it sets outliers aside and evens out wild units
+
+    def search(self, sample: Source, settings: Settings) -> Fit:
+        """Choose a model on the sample."""
+
+    def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
+        """Take the chosen model on to all of the data."""
+
+    def rule(self, mixture: Mixture, penalty: float) -> Rule | None:
+        """The E-step of an online step."""

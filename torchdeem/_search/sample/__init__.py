@@ -1,0 +1,1 @@
+"""What starts, EM and selection all need to know about the sample."""

@@ -1,0 +1,46 @@
+"""Principal components of a sample, from a few passes over it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._data.source import Chunk, Source
+
+_SKETCH = 2**23  # numbers
+
+
+def principal_scores(sample: Source, count: int, generator: torch.Generator) -> Tensor:
+    """(n, at most `count`) coordinates on the leading components, largest first."""
+    if sample.held is None and sample.p > 2 * (size := _SKETCH // sample.n):
+        sample = _sketched(sample, size, generator)
+    width = min(count + 10, sample.p, sample.n)
+    draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
+    scores = draws.to(sample.device, sample.dtype)
+    for _ in range(3 if width < min(sample.p, sample.n) else 1):
+        loadings = sample.combine(_weighted(scores, sample)).T
+        scores = _projected(sample, torch.linalg.qr(loadings).Q)
+    return (
+        scores
+        @ torch.linalg.eigh(_weighted(scores, sample) @ scores).eigenvectors.flip(1)[:, :count]
+    )
+
+
+def _weighted(scores: Tensor, sample: Source) -> Tensor:
+    return scores.T if sample.per_row.weight is None else scores.T * sample.per_row.weight
+
+
+def _projected(sample: Source, basis: Tensor) -> Tensor:
+    return sample.map(lambda chunk: chunk.x @ basis)
+
+
+def _sketched(sample: Source, size: int, generator: torch.Generator) -> Source:
+    """Rows folded to `size` entries with random signs, which nearly keeps their distances."""
+    signs = torch.randint(2, (sample.p,), generator=generator, device="cpu") * 2 - 1
+    signs = signs.to(sample.device, sample.dtype)
+
+    def folded(chunk: Chunk) -> Tensor:
+        padded = torch.nn.functional.pad(chunk.x * signs, (0, -sample.p % size))
+        return padded.view(len(padded), -1, size).sum(1)
+
+    return replace(sample, held=sample.map(folded), dims=(size,))

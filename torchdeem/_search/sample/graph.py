@@ -1,0 +1,108 @@
+"""A neighbour graph of the sample: a guide to its clusters where the model does not hold."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, normalize
+
+from ..._steps.covariance import shrink, whiteners
+
+_NEIGHBOURS = 12
+_BLOCK = 512  # rows compared with the whole sample at once
+_PROBES = 1500  # rows whose neighbourhoods set the metric
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A symmetric weighted graph, by rows."""
+
+    targets: Tensor  # (edges,)
+    offsets: Tensor  # (n,) where each row's edges begin
+    weights: Tensor  # (edges,)
+    degree: Tensor  # (n, 1)
+
+    @classmethod
+    def of(cls, scores: Tensor, k: int) -> "Graph":
+        """Link each row of principal `scores` with its neighbours, by how many they share."""
+        n = len(scores)
+        count = min(_NEIGHBOURS, max(3, int(n / k / 1.5)), n - 1)
+        near = _neighbours(_coordinates(scores, count), n, count)
+        rows = torch.arange(n, device=scores.device)
+        circles = torch.cat([rows[:, None], near], 1).int()
+        common = (circles[near][..., None] == circles[:, None, None]).flatten(2).sum(2)
+        weights = (common.to(scores.dtype) / (2 * count + 2 - common)).flatten().repeat(2)
+        tails, heads = rows.repeat_interleave(count), near.flatten()
+        sources, order = torch.cat([tails, heads]).sort(stable=True)
+        edges = torch.cat([heads, tails])[order], torch.searchsorted(sources, rows), weights[order]
+        return cls(*edges, cls(*edges, scores).times(torch.ones_like(scores[:, :1])))
+
+    def times(self, columns: Tensor) -> Tensor:
+        """The adjacency matrix times `columns` (n, c)."""
+        return embedding_bag(
+            self.targets, columns, self.offsets, mode="sum", per_sample_weights=self.weights
+        )
+
+    def members(self, labels: Tensor, k: int) -> Tensor:
+        """(n, R * K) indicators of `labels` (R, n)."""
+        clusters = torch.arange(k, device=labels.device)
+        return (labels.T[..., None] == clusters).flatten(1).to(self.degree.dtype)
+
+    def smoothed(self, labels: Tensor, k: int) -> Tensor:
+        """Move each row to the cluster from which a short walk is likeliest to reach it."""
+        for _ in range(3):
+            mass = self.members(labels, k)
+            mass /= (mass * self.degree).sum(0).clamp_min(1e-9)
+            mass = self.times(self.times(mass) / self.degree)
+            labels = mass.unflatten(1, (-1, k)).argmax(2).T
+        return labels
+
+    def cohesion(self, labels: Tensor, k: int) -> Tensor:
+        """(R, K) the share of each cluster's edge weight that stays within it."""
+        members = self.members(labels, k)
+        volumes = (members * self.degree).sum(0)
+        return ((self.times(members) * members).sum(0) / volumes.clamp_min(1e-9)).view(-1, k)
+
+
+def _coordinates(scores: Tensor, count: int) -> Tensor:
+    """Where to look for neighbours: direction and log distance from the centre.
+
+    Directions are taken with the components half whitened, and then again with the differences
+    between neighbours whitened, which fades whatever varies within a cluster.
+    """
+    variances, squares = scores.square().mean(0), scores.square().sum(1, keepdim=True)
+    if not variances.sum() > 0:
+        return scores
+    radius = (squares + _core(variances)).log() / 2
+    half = scores / (variances + variances.max() * 1e-8) ** 0.25
+    first = _directions(half)
+    near = _neighbours(torch.cat([first, radius], 1), _PROBES, count)
+    first = first[:, :-1]
+    steps = (first[:: math.ceil(len(first) / _PROBES), None] - first[near]).flatten(0, 1)
+    local = (
+        steps.T @ steps + torch.eye(steps.shape[1], device=steps.device, dtype=steps.dtype) * 1e-9
+    )
+    second = _directions(first @ whiteners((shrink(local, 0.08),))[0].T)
+    return torch.cat([second, radius - radius.mean()], 1)
+
+
+def _core(variances: Tensor) -> Tensor:
+    """The squared radius within which direction means little; it matters in few dimensions."""
+    return 0.3 * (variances / variances.sum()) @ variances
+
+
+def _directions(x: Tensor) -> Tensor:
+    values = torch.linalg.eigvalsh(x.T @ x / len(x))
+    return normalize(torch.cat([x, _core(values).sqrt().expand(len(x), 1)], 1), eps=1e-30)
+
+
+def _neighbours(x: Tensor, most: int, count: int) -> Tensor:
+    """The nearest other rows to at most `most` evenly spaced rows of `x`."""
+    rows = torch.arange(0, len(x), math.ceil(len(x) / most), device=x.device)
+    squares, found = x.square().sum(1), []
+    for block in rows.split(_BLOCK):
+        closeness = torch.addmm(squares, x[block], x.T, beta=-0.5)
+        closeness.scatter_(1, block[:, None], -torch.inf)
+        found.append(closeness.topk(count, sorted=False).indices)
+    return torch.cat(found)

@@ -1,0 +1,118 @@
+"""The looks at the sample that several starts and criteria share, each taken at most once."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from statistics import median_low
+
+from torch import Tensor
+
+from ..._data.source import Source
+from ..._steps.moments import WhitenedMoments
+from ..em.m_step import MStep, Posterior, cluster_means, entry_variances
+from ..settings import Settings
+from .components import principal_scores
+from .graph import Graph
+from .kmeans import kmeans_labels
+from .model_check import ModelCheck, check_model
+from .screening import allowances, screened
+
+_COMPONENTS, _MOST_COMPONENTS = 50, 128
+_DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
+_FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
+_FEWEST_LINKED = 20  # rows, below which neighbours are no better a guide than means
+_MOST_SCREENED_CLUSTERS = 12
+_KMEANS_STICKS = 8  # clusters, beyond which k-means needs help even on normal data
+
+
+class Overview:
+    def __init__(self, sample: Source, settings: Settings, thrifty: bool = True) -> None:
+        """If `thrifty`, k-means makes few runs, or works on principal components."""
+        self._thrifty = thrifty
+        self.sample, self.settings, self.most_clusters = sample, settings, max(settings.clusters)
+        self.large = tuple(allowances(sample)) != sample.dims  # for a covariance a candidate
+        self._labels: dict[int, Tensor] = {}
+        self._clusters: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """(p,)"""
+        return entry_variances(self.sample)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The leading principal components."""
+        k, n, p = self.most_clusters, self.sample.n, self.sample.p
+        count = min(max(k, min(_COMPONENTS, n // 2)), _MOST_COMPONENTS)
+        scores = principal_scores(self.sample, count, self.settings.generator)
+        if min(n, p) < 2 * count or count <= 2 * k + 2:
+            return scores
+        # If all but a few are as small as pure noise makes them, the rest mislead the neighbours.
+        variances = scores.square().mean(0)
+        noise = (self.variances.sum() - variances[:k].sum()) / p
+        strong = int((variances > 1.1 * noise * (1 + math.sqrt(p / n)) ** 2).sum())
+        return scores[:, : max(k, strong)] if strong <= 2 * k + 2 else scores
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph.of(self.scores, median_low(self.settings.clusters))
+
+    def kmeans(self, k: int) -> Tensor:
+        """(S, n) labels of the best runs."""
+        if k not in self._labels:
+            sample = self.sample
+            direct = sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK
+            view = None if direct or not self._thrifty else self.scores
+            runs = 4 if direct and self._thrifty else 10
+            self._labels[k] = kmeans_labels(sample, k, self.settings, view, runs)
+        return self._labels[k]
+
+    def kmeans_clusters(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights and means (K, p) of the best run, and the variance (p,) between them."""
+        if k not in self._clusters:
+            found = cluster_means(self.sample, Posterior.from_labels(self.kmeans(k)[:1], k))
+            weights, means = (part[0] for part in found)
+            self._clusters[k] = weights, means, weights @ means.square()
+        return self._clusters[k]
+
+    @cached_property
+    def check(self) -> ModelCheck | None:
+        """None where the sample is too small to check, or too large."""
+        sample, k, given = self.sample, self.most_clusters, self.sample.per_row.start
+        if self.settings.penalised:  # The user's penalty is for all entries, whatever they are.
+            return check_model(sample, 1, lambda: self.kmeans(k)[0])
+        if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _MOST_SCREENED_CLUSTERS):
+            return None
+        view = screened(sample, self.variances, lambda: self.kmeans_clusters(k)[2])
+        return check_model(view, k, lambda: self.kmeans(k)[0] if given is None else given)
+
+    @property
+    def moments(self) -> WhitenedMoments:
+        """The covariance estimate of the sparse search. A given shrinkage replaces its fading."""
+        assert self.check is not None
+        moments, shrinkage = self.check.fit.moments, self.settings.shrinkage
+        return moments if shrinkage is None else replace(moments, shrinkage=shrinkage, fading=())
+
+    @property
+    def shrinkage(self) -> float:
+        return max(self.moments.fading, default=self.moments.shrinkage)
+
+    @cached_property
+    def m_step(self) -> MStep:
+        """The M-step of the sparse search."""
+        assert self.check is not None
+        return MStep.of(self.check.view, self.moments, self.check.fit.total)
+
+    @property
+    def normal(self) -> bool:
+        """Whether to take the sample as a tensor normal mixture."""
+        return self.check is not None and (self.check.passed or self.settings.penalised)
+
+    @property
+    def wants_neighbours(self) -> bool:
+        """Whether a neighbour graph may know more than the model and k-means do."""
+        if self.settings.init != "auto":
+            return self.settings.init == "graph"
+        if self.sample.n < _FEWEST_LINKED:
+            return False
+        return not self.normal or self.most_clusters > _KMEANS_STICKS

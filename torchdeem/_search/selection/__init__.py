@@ -1,0 +1,1 @@
+"""Selection: score the candidates, pick or average them, and say why."""

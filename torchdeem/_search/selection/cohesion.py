@@ -1,0 +1,89 @@
+"""Where the model does not hold: judge partitions by a neighbour graph."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..sample.overview import Overview
+from ..start import Start
+
+_SNUG = 0.15  # half of a normal cluster is this near its mean, if the next is 4.5 deviations off
+_INCUMBENT = 0.01  # the share of the edges by which a warm start must be beaten
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A start, after its rows have moved to their neighbours' clusters or to the nearest mean."""
+
+    start: Start
+    labels: Tensor  # (n,)
+    cohesion: float  # a reward for K, less the normalised cut: it compares different K
+    merit: float = 0.0  # it compares partitions with the same K
+    clear: bool = False  # whether its clusters stand clearly apart
+    curved: bool = False  # whether its borders follow the graph, and so may not be linear
+
+
+def most_cohesive(overview: Overview, starts: list[Start]) -> tuple[Partition, list[Partition]]:
+    """The best partition, and all of them."""
+    groups = [
+        _judged(overview, [start for start in starts if start.k == k], k)
+        for k in overview.settings.clusters
+    ]
+    best = (max(group, key=lambda each: each.merit) for group in groups)
+    return max(best, key=lambda each: each.cohesion), [each for group in groups for each in group]
+
+
+def _judged(overview: Overview, starts: list[Start], k: int) -> list[Partition]:
+    per_row = overview.sample.per_row
+    if k == 1 or overview.sample.n <= 3:
+        return [Partition(start, start.labels, _reward(k)) for start in starts]
+    labels = given = torch.stack([start.labels for start in starts])
+    graph, known = overview.graph, per_row.known
+    free = overview.wants_neighbours
+    nearest, clear = _by_nearest_mean(given, overview.scores, k)
+    if free and per_row.start is None:
+        for _ in range(1 if known is None else 3):  # Known labels need time to spread.
+            smooth = graph.smoothed(labels, k)
+            # Smoothing can swallow a cluster that has fewer rows than a row has neighbours.
+            whole = graph.members(smooth, k).any(0).view(-1, k).all(1, keepdim=True)
+            smooth = torch.where(whole, smooth, labels)
+            labels = smooth if known is None else torch.where(known < 0, smooth, known)
+        labels = torch.where(clear[:, None], nearest, labels)
+    held = graph.cohesion(labels, k)
+    merits = held.mean(1) + clear
+    if known is not None:  # Do the neighbours of the known rows agree with them?
+        right = (graph.smoothed(labels, k) == known).sum(1).to(held.dtype)
+        merits = merits + 2 * right / (known >= 0).sum().clamp_min(1)
+    figures = torch.stack([_reward(k) - (1 - held).sum(1), merits, clear], 1).tolist()
+    overview.settings.tick()
+    return [
+        Partition(start, row, value, merit + _INCUMBENT * start.incumbent, bool(c), free and not c)
+        for start, row, (value, merit, c) in zip(starts, labels, figures, strict=True)
+    ]
+
+
+def _reward(k: int) -> float:
+    """The normalised cut that K clusters are worth: about 0.2 for a second, 0.1 for a tenth."""
+    return 0.38 * k**0.65
+
+
+def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """`labels` (R, n) after a few k-means steps, and whether (R,) they stand clearly apart.
+
+    Neighbours can misplace a row far out in a cluster's tail; between such clusters, means cannot.
+    """
+    clusters = torch.arange(k, device=labels.device)[:, None]
+    for _ in range(3):
+        members = (labels[:, None] == clusters).to(points.dtype)
+        sizes = members.sum(2, keepdim=True)
+        means = members @ points / sizes.clamp_min(1)
+        apart = torch.cdist(means, points.expand(len(labels), -1, -1))
+        apart *= sizes.clamp_min(1) / (sizes - members).clamp_min(1)  # Leave one out.
+        near, nearest = apart.square_().topk(2, 1, largest=False)
+        labels = nearest[:, 0]
+    span = torch.cdist(means, means).square().flatten(1).gather(1, labels * k + nearest[:, 1])
+    # Where a row lies on the line from its nearest mean (0) to the next (1).
+    place = (near[:, 0] - near[:, 1] + span) / (2 * span)
+    snug = (members * (place.abs() < _SNUG)[:, None]).sum(2, keepdim=True)
+    return labels, ((2 * snug > sizes) & (sizes > 2)).all(1)[:, 0]

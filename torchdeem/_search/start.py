@@ -1,0 +1,17 @@
+"""What a start is."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Proposed labels for the sample."""
+
+    name: str  # in `candidates_`
+    origin: str  # in the summary, after "found"
+    k: int
+    labels: Tensor  # (n,)
+    broad: bool = True  # whether it looked at all entries
+    incumbent: bool = False  # whether it gives way only to a clearly better candidate

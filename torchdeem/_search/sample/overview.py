@@ -1,6 +1,5 @@
 """The looks at the sample that several starts and criteria share, each taken at most once."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from statistics import median_low
@@ -20,7 +19,6 @@ from .screening import allowances, screened
 _COMPONENTS, _MOST_COMPONENTS = 50, 128
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
-_FEWEST_LINKED = 20  # rows, below which neighbours are no better a guide than means
 _MOST_SCREENED_CLUSTERS = 12
 _KMEANS_STICKS = 8  # clusters, beyond which k-means needs help even on normal data
 
@@ -42,16 +40,9 @@ class Overview:
     @cached_property
     def scores(self) -> Tensor:
         """The leading principal components."""
-        k, n, p = self.most_clusters, self.sample.n, self.sample.p
+        k, n = self.most_clusters, self.sample.n
         count = min(max(k, min(_COMPONENTS, n // 2)), _MOST_COMPONENTS)
-        scores = principal_scores(self.sample, count, self.settings.generator)
-        if min(n, p) < 2 * count or count <= 2 * k + 2:
-            return scores
-        # If all but a few are as small as pure noise makes them, the rest mislead the neighbours.
-        variances = scores.square().mean(0)
-        noise = (self.variances.sum() - variances[:k].sum()) / p
-        strong = int((variances > 1.1 * noise * (1 + math.sqrt(p / n)) ** 2).sum())
-        return scores[:, : max(k, strong)] if strong <= 2 * k + 2 else scores
+        return principal_scores(self.sample, count, self.settings.generator)
 
     @cached_property
     def graph(self) -> Graph:
@@ -113,6 +104,4 @@ class Overview:
         """Whether a neighbour graph may know more than the model and k-means do."""
         if self.settings.init != "auto":
             return self.settings.init == "graph"
-        if self.sample.n < _FEWEST_LINKED:
-            return False
         return not self.normal or self.most_clusters > _KMEANS_STICKS

@@ -9,10 +9,9 @@ from ..sample.overview import Overview
 from ..start import Start
 from . import graph, kmeans, known, previous, wide_entries
 
-# On a tie, the earlier one wins.
 STARTS: dict[str, Callable[[Overview], list[Start]]] = {
-    "kmeans": kmeans.propose,
     "graph": graph.propose,
+    "kmeans": kmeans.propose,
     "wide entries": wide_entries.propose,
 }
 

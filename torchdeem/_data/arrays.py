@@ -1,6 +1,7 @@
 """Check what users pass as an array, without copying it."""
 
 import math
+from collections.abc import Sequence, ValuesView
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ def as_array(X: Any, name: str = "X") -> Array:
     """`X` as a dense, real tensor or NumPy array of any shape."""
     if hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.is_sparse):
         raise TypeError(f"{name} is sparse. Make it dense first, with .toarray() or .to_dense().")
-    if isinstance(X, list | tuple):
-        X = _stack(X, name)
+    if isinstance(X, Sequence | ValuesView) and not isinstance(X, str | bytes):
+        X = _stack(list(X), name)
     if isinstance(X, Tensor):
         if X.is_nested:
             raise ValueError(f"{name} is a ragged (nested) tensor. Pad its samples to one shape.")
@@ -28,6 +29,7 @@ def as_array(X: Any, name: str = "X") -> Array:
             raise TypeError(
                 f"{name} is a sparse, quantised or meta tensor. Pass a dense one with real values."
             )
+        X = _plain(X)
     else:
         X = _as_numpy(X, name)
     if X.is_complex() if isinstance(X, Tensor) else X.dtype.kind == "c":
@@ -38,26 +40,45 @@ def as_array(X: Any, name: str = "X") -> Array:
     return X
 
 
-def _stack(items: list[Any] | tuple[Any, ...], name: str) -> Array:
-    if items and isinstance(items[0], Tensor | np.ndarray):
-        shapes = [tuple(np.shape(item)) for item in items]
-        for index, shape in enumerate(shapes):
-            if shape != shapes[0]:
-                raise ValueError(
-                    f"{name} is ragged: sample 0 has shape {shapes[0]} and sample {index} has "
-                    f"{shape}. Resize or pad the samples to one shape."
-                )
-        if all(isinstance(item, Tensor) for item in items):
-            return torch.stack([torch.as_tensor(as_array(item, name)) for item in items])
-    try:
-        return np.asarray(items)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged: its rows differ in length. Resize or pad them to one shape."
-        ) from error
+def _plain(X: Tensor) -> Tensor:
+    """`X` in its graph, without whatever a subclass adds to it."""
+    if isinstance(X, torch.masked.MaskedTensor):
+        return torch.where(X.get_mask(), X.get_data(), torch.nan)
+    return X if type(X) is Tensor else X.as_subclass(Tensor)
 
 
-def _as_numpy(X: Any, name: str) -> np.ndarray:
+def _stack(items: Sequence[Any], name: str) -> Array:
+    if not _holds_arrays(items):
+        try:
+            return np.asarray(items)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} is ragged: its rows differ in length. Resize or pad them to one shape."
+            ) from error
+    nested = (Tensor, np.ndarray, list, tuple)
+    parts: list[Any] = [
+        as_array(x, name) if isinstance(x, nested) else np.asarray(x) for x in items
+    ]
+    for index, part in enumerate(parts):
+        if tuple(part.shape) != tuple(parts[0].shape):
+            raise ValueError(
+                f"{name} is ragged: sample 0 has shape {tuple(parts[0].shape)} and sample {index} "
+                f"has {tuple(part.shape)}. Resize or pad the samples to one shape."
+            )
+    if all(isinstance(part, Tensor) for part in parts):
+        return torch.stack(parts)
+    return np.stack(
+        [part.numpy(force=True) if isinstance(part, Tensor) else part for part in parts]
+    )
+
+
+def _holds_arrays(items: Sequence[Any]) -> bool:
+    if any(isinstance(item, Tensor | np.ndarray) for item in items):
+        return True
+    return len(items) > 0 and isinstance(items[0], list | tuple) and _holds_arrays(items[0])
+
+
+def _as_numpy(X: Any, name: str) -> Array:
     if isinstance(X, np.ma.MaskedArray) and X.dtype.kind in "biuf":
         return np.where(np.ma.getmaskarray(X), np.float32("nan"), X.data)
     if not hasattr(X, "__array__"):
@@ -66,6 +87,12 @@ def _as_numpy(X: Any, name: str) -> np.ndarray:
         )
     array = np.asarray(X)
     if array.dtype.kind == "O":
+        if (
+            array.ndim == 1
+            and len(array)
+            and isinstance(array[0], Tensor | np.ndarray | list | tuple)
+        ):
+            return as_array(list(array), name)  # A column with a sample in each cell.
         try:
             if hasattr(X, "isna"):  # pandas marks missing values with an object of its own.
                 array = np.where(np.asarray(X.isna()), np.nan, array)

@@ -1,24 +1,22 @@
 """Read any supported input as batches of flat rows, as often as needed."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-    TensorDataset,
-)
+from torch.utils.data import Dataset, TensorDataset
 
 from .._kronecker import Dims
+from . import sliced
 from .arrays import Array, as_array, sample_dims, to_tensor, working_dtype
+from .items import Key, Picker
+from .loaders import Passes, is_indexed
+from .order import OrderCheck
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +27,6 @@ class ArrayReader:
     dims: Dims
     dtype: torch.dtype
     index: Tensor | None = None
-    ordered = True
 
     @property
     def device(self) -> torch.device:
@@ -56,20 +53,26 @@ class ArrayReader:
 
 @dataclass(frozen=True, eq=False)
 class StreamReader:
-    """Anything that yields batches anew on each pass."""
+    """Anything that is read from its start on each pass."""
 
-    loader: Iterable[Any]
-    dims: Dims  # empty if the loader is
+    arrays: Callable[[int], Iterable[Array]]  # one pass, given the rows that are wanted at a time
+    dims: Dims  # empty if a loader is
     dtype: torch.dtype
     device: torch.device
-    ordered: bool  # whether each pass is taken to have the same order
-    gives_numpy = False
+    gives_numpy: bool = False
+    ordered: bool = True  # whether each pass is taken to have the same order
+    indexed: bool = True  # whether that is beyond doubt
+    order_check: OrderCheck | None = None
 
     def batches(self, rows: int, dtype: torch.dtype) -> Iterator[Tensor]:
-        """Batches of `rows` rows, whatever the loader's own batch size."""
+        """Batches of at most `rows` rows, whatever the loader's own batch size."""
+        batches = self._regrouped(rows, dtype)
+        return batches if self.order_check is None else self.order_check.watch(batches)
+
+    def _regrouped(self, rows: int, dtype: torch.dtype) -> Iterator[Tensor]:
         waiting: list[Tensor] = []
         count = 0
-        for number, batch in enumerate(_arrays(self.loader)):
+        for number, batch in enumerate(self.arrays(rows)):
             if tuple(batch.shape[1:]) != self.dims:
                 raise ValueError(
                     f"Batch {number} holds samples of shape {tuple(batch.shape[1:])}, but the first"
@@ -89,78 +92,60 @@ class StreamReader:
 Reader = ArrayReader | StreamReader
 
 
-def open_reader(X: Any) -> Reader:
-    """Check the kind and shape of `X`."""
-    if type(X) is TensorDataset:
-        X = X.tensors[0]
-    if isinstance(X, Iterator):
+def open_reader(X: Any, key: Key = None, once: bool = False) -> Reader:
+    """Check the kind and shape of `X`, which may be an iterator if it is read only `once`."""
+    if isinstance(X, Iterator) and not (once or isinstance(X, Dataset)):
         raise TypeError(
             "X is a one-shot iterator, but it must be read several times. Pass a DataLoader, a "
-            "Dataset or an array, or give its batches one by one to partial_fit (or to predict)."
+            "Dataset or an array, or give its batches one by one to partial_fit."
         )
-    array_like = isinstance(X, list | tuple | str | bytes | Mapping) or hasattr(X, "shape")
-    if isinstance(X, Dataset):
-        # A generator of its own, or iterating would advance the global one.
-        X = DataLoader(X, 32, generator=torch.Generator(), collate_fn=_collate)
-    elif array_like or not isinstance(X, Iterable):
-        array = as_array(X)
-        return ArrayReader(array, sample_dims(tuple(array.shape)), working_dtype(array))
-    loader, ordered = _in_dataset_order(X)
-    first = next(_arrays(loader), None)
-    if first is None:
-        return StreamReader(loader, (), torch.float32, torch.device("cpu"), ordered)
-    head = ArrayReader(first, sample_dims(tuple(first.shape)), working_dtype(first))
-    return StreamReader(loader, head.dims, head.dtype, head.device, ordered)
+    X = unpacked(X, key)
+    if not isinstance(X, Dataset) and sliced.is_sliced(X):
+        return _sliced_reader(X)
+    whole = (
+        isinstance(X, list | tuple | str | bytes) or hasattr(X, "__array__") or hasattr(X, "tocsr")
+    )
+    if isinstance(X, Dataset) or (not whole and (isinstance(X, Iterable) or is_indexed(X))):
+        return _stream_reader(X, key)
+    return _array_reader(as_array(X))
+
+
+def unpacked(X: Any, key: Key) -> Any:
+    """The samples in a container that is at hand as a whole: a dict batch, or a list of dicts."""
+    if type(X) is TensorDataset:
+        return Picker(key).batch(X.tensors)
+    if isinstance(X, Mapping):
+        return Picker(key).batch(X)
+    if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
+        X = list(X)
+    if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
+        return list(map(Picker(key).sample, X))
+    return X
+
+
+def _array_reader(array: Array) -> ArrayReader:
+    return ArrayReader(array, sample_dims(tuple(array.shape)), working_dtype(array))
+
+
+def _sliced_reader(X: Any) -> StreamReader:
+    head = _array_reader(sliced.read(X, slice(0, 1)))
+    arrays, dtype = partial(sliced.slices, X), head.dtype
+    if getattr(X.dtype, "kind", "f") in "iu" and X.dtype.itemsize >= 4:  # The values decide.
+        found = map(working_dtype, arrays(chunk_rows(head.dims, head.device)))
+        dtype = torch.float64 if torch.float64 in found else dtype
+    return StreamReader(arrays, head.dims, dtype, head.device, head.gives_numpy)
+
+
+def _stream_reader(X: Any, key: Key) -> StreamReader:
+    passes = Passes(X, key)
+    reader = partial(StreamReader, lambda _: passes, ordered=passes.ordered, indexed=passes.indexed)
+    if passes.first is None:
+        return reader((), torch.float32, torch.device("cpu"))
+    head = _array_reader(passes.first)
+    return reader(head.dims, head.dtype, head.device)
 
 
 def chunk_rows(dims: Dims, device: torch.device, width: int = 0) -> int:
     """Rows in a chunk whose work takes `width` numbers a row, if that is more than the row."""
     budget = 2**21 if device.type == "cpu" else 2**26
     return max(1, budget // max(width, math.prod(dims)))
-
-
-def _in_dataset_order(loader: Any) -> tuple[Iterable[Any], bool]:
-    """`loader`, unshuffled if it merely shuffles, and whether its order is repeatable."""
-    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-        return loader, True
-    batches = loader.batch_sampler
-    sampler = loader.sampler if batches is None else getattr(batches, "sampler", None)
-    if type(sampler) is SequentialSampler:
-        return loader, True
-    plain = type(loader) is DataLoader and type(batches) is BatchSampler
-    if not (plain and type(sampler) is RandomSampler and not sampler.replacement):
-        return loader, False
-    if len(sampler) != len(sampler.data_source):
-        return loader, False
-    assert isinstance(batches, BatchSampler)
-    unshuffled = DataLoader(
-        loader.dataset,
-        batches.batch_size,
-        num_workers=loader.num_workers,
-        collate_fn=loader.collate_fn,
-        worker_init_fn=loader.worker_init_fn,
-        multiprocessing_context=loader.multiprocessing_context,
-        generator=torch.Generator(),
-    )
-    return unshuffled, True
-
-
-def _collate(items: list[Any]) -> Array:
-    return as_array([item[0] if isinstance(item, tuple | list) else item for item in items])
-
-
-def _arrays(loader: Iterable[Any]) -> Iterator[Array]:
-    """The data of each batch. The user's code runs outside inference mode, to keep its tensors."""
-    with torch.inference_mode(False), torch.no_grad():
-        batches = iter(loader)
-    while True:
-        with torch.inference_mode(False), torch.no_grad():
-            batch = next(batches, None)
-        if batch is None:
-            return
-        if isinstance(batch, Mapping):
-            raise TypeError(
-                f"The loader yields dicts with keys {list(batch)}. Make it yield tensors, or "
-                "tuples with the tensor first, for example with a collate_fn."
-            )
-        yield as_array(batch[0] if isinstance(batch, tuple | list) else batch, "A batch")

@@ -1,11 +1,14 @@
 """Check the per-sample arguments of a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .arrays import as_array, to_tensor
+from .inputs import ArrayReader, Reader
+from .order import OrderCheck
 from .source import PerRow
 
 
@@ -18,22 +21,34 @@ def read_per_row(sample_weight: Any, known_labels: Any, init: Any, k: int) -> Pe
     return PerRow(weight, _labels(known, "known_labels", -1, k), _labels(start, "init", 0, k))
 
 
-def check_lengths(per_row: PerRow, n: int, ordered: bool) -> None:
-    names = ("sample_weight", "known_labels", "init")
-    for name, column in zip(names, (per_row.weight, per_row.known, per_row.start), strict=True):
-        if column is not None and not ordered:
-            raise ValueError(
-                f"{name} cannot be matched with the samples of a loader whose sampler may change "
-                "their order. Pass its Dataset, or a DataLoader with the default sampler."
-            )
-        if column is not None and len(column) != n:
+def lined_up(reader: Reader, per_row: PerRow) -> Reader:
+    """`reader`, which from now on raises if its rows cannot be matched with `per_row`."""
+    name = next(iter(_given(per_row)), None)
+    if name is None or isinstance(reader, ArrayReader):
+        return reader
+    if not reader.ordered:
+        raise ValueError(
+            f"{name} cannot be matched with the samples of a loader whose sampler may change "
+            "their order. Pass its Dataset, or a DataLoader with the default sampler."
+        )
+    return reader if reader.indexed else replace(reader, order_check=OrderCheck(name))
+
+
+def check_lengths(per_row: PerRow, n: int) -> None:
+    for name, column in _given(per_row).items():
+        if len(column) != n:
             raise ValueError(f"{name} has {len(column)} values for {n} samples. Give one to each.")
+
+
+def _given(per_row: PerRow) -> dict[str, Tensor]:
+    named = {"sample_weight": per_row.weight, "known_labels": per_row.known, "init": per_row.start}
+    return {name: column for name, column in named.items() if column is not None}
 
 
 def _vector(values: Any, name: str) -> Tensor | None:
     if values is None:
         return None
-    array = as_array(list(values) if isinstance(values, range) else values, name)
+    array = as_array(values, name)
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {tuple(array.shape)}. Pass one value a sample: (n,).")
     return to_tensor(array.cpu() if isinstance(array, Tensor) else array, torch.float64)

@@ -14,7 +14,8 @@ def worth_holding(size: int, origin: torch.device, device: torch.device) -> bool
     if origin == device:
         return size <= _HOST_COPY
     if device.type == "cuda":
-        return size <= torch.cuda.mem_get_info(device)[0] // 3
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return size <= (torch.cuda.mem_get_info(device)[0] + cached) // 3
     return size <= _BLIND_UPLOAD
 
 

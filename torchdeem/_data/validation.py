@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .._kronecker import Dims
+from .._precision import widest_dtype
 from .._records import map_tensors
 from .inputs import Reader, chunk_rows
-from .per_row import check_lengths
+from .per_row import check_lengths, lined_up
 from .ranks import Ranks
 from .source import PerRow, Source
 
@@ -21,9 +22,9 @@ class Counts:
     has_missing: bool
 
 
-def validate(reader: Reader, dtype: torch.dtype, allow_nan: bool) -> Counts:
+def validate(reader: Reader, dtype: torch.dtype, allow_nan: bool, rows: int | None) -> Counts:
     """Count the rows. Raise for inf, and for NaN unless it is allowed."""
-    rows, n, probe = chunk_rows(reader.dims, reader.device), 0, None
+    rows, n, probe = rows or chunk_rows(reader.dims, reader.device), 0, None
     for x in reader.batches(rows, dtype):
         n, probe = n + len(x), x.sum() * 0 if probe is None else probe + x.sum() * 0
     if probe is None or math.isfinite(probe):
@@ -60,12 +61,13 @@ def open_source(
 ) -> Source:
     """The uncentred source of this rank."""
 
-    def inspect() -> Counts:
-        found = validate(reader, dtype or reader.dtype, allow_nan)
-        check_lengths(per_row, found.n, reader.ordered)
-        return found
+    def inspect() -> tuple[Reader, Counts]:
+        watched = lined_up(reader, per_row)
+        found = validate(watched, dtype or reader.dtype, allow_nan, batch_size)
+        check_lengths(per_row, found.n)
+        return watched, found
 
-    found = ranks.each(inspect)
+    reader, found = ranks.each(inspect)
     weight = per_row.weight
     mass = (found.n, found.n) if weight is None else (float(weight.sum()), int((weight > 0).sum()))
     given = [column is not None for column in (weight, per_row.known, per_row.start)]
@@ -74,7 +76,8 @@ def open_source(
     if not filled:
         raise ValueError("X is empty: it holds 0 samples. Pass at least one for each cluster.")
     dims = _one_shape([rank[1] for rank in filled])
-    dtype = dtype or max((rank[2] for rank in filled), key=lambda kind: kind.itemsize)
+    wide = any(rank[2] == torch.float64 for rank in filled)
+    dtype = dtype or (widest_dtype(device) if wide else torch.float32)
     total, count = (sum(rank[3][i] for rank in filled) for i in (0, 1))
     if not count:
         raise ValueError("sample_weight is zero for every sample. Give some a positive weight.")

@@ -54,6 +54,12 @@ def several(check: Callable[[str, Any], Any], name: str, value: Any) -> tuple[An
     return tuple(dict.fromkeys(check(f"An element of {name}", item) for item in value))
 
 
+def batch_key(value: Any) -> str | int | None:
+    if isinstance(value, bool) or not (value is None or isinstance(value, str | int)):
+        raise TypeError(f"batch_key is {value!r}; pass a dict's key, a tuple's index, or None.")
+    return value
+
+
 def checked_schedule(schedule: Callable[[int], Any]) -> Callable[[int], float]:
     return lambda iteration: number(f"penalty({iteration})", schedule(iteration))
 

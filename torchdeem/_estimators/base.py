@@ -18,7 +18,7 @@ from ..nn import TensorNormalMixture
 from ..nn._tensors import never_half
 from . import arguments, details, fitting, module, outputs, saving, scikit_learn, state, streaming
 from .details import Detail
-from .prediction import evaluate, log_densities
+from .prediction import evaluate, log_densities, working_dtype
 from .tensor_normal import draw, mixture_distribution
 from .trainable import TrainableMixture
 
@@ -47,6 +47,7 @@ class MixtureEstimator(nn.Module):
     dtype: torch.dtype | None
     batch_size: int | None
     verbose: bool | str
+    batch_key: str | int | None = None  # Older pickles have none of their own.
 
     weights_: Tensor
     means_: Tensor
@@ -258,7 +259,9 @@ class MixtureEstimator(nn.Module):
     def _model(self, dtype: torch.dtype = torch.float32) -> Model:
         """The fitted model, in `dtype` or its own, whichever is wider."""
         self._require_fit()
-        return state.to_model(self._buffers, torch.promote_types(dtype, self.center_.dtype))
+        return state.to_model(
+            self._buffers, working_dtype(self.center_.dtype, dtype, self.center_.device)
+        )
 
     # As a torch module
 

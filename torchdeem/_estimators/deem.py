@@ -38,6 +38,8 @@ class DEEM(MixtureEstimator):
         dtype: `torch.float32` or `torch.float64`; by default as the data, and at least float32.
         batch_size: rows in a chunk; by default as many as keep memory bounded.
         verbose: whether to show progress; `"auto"` does so on a terminal, for a slow fit.
+        batch_key: the entry of dict or tuple batches that holds the samples; by default a dict's
+            one floating tensor, and a tuple's first entry.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class DEEM(MixtureEstimator):
         dtype: torch.dtype | None = None,
         batch_size: int | None = None,
         verbose: bool | str = "auto",
+        batch_key: str | int | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -75,6 +78,7 @@ class DEEM(MixtureEstimator):
         self.dtype = dtype
         self.batch_size = batch_size
         self.verbose = verbose
+        self.batch_key = batch_key
 
     def _method(self) -> Method:
         name = arguments.choice("method", self.method, ("auto", "paper"))

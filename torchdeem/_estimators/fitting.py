@@ -16,13 +16,14 @@ from .._data.per_row import read_per_row
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._data.validation import open_source
+from .._precision import full_precision
 from .._records import Model, map_tensors
 from .._search import driver
 from .._search.method import Method
 from .._search.settings import Settings
 from . import arguments, outputs, reporting, state
 from .module import install
-from .prediction import run_model
+from .prediction import run_model, working_dtype
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 
 def fit(estimator: MixtureEstimator, X: Any, weight: Any, known: Any, group: Any) -> None:
     def prepare() -> tuple[Method, Settings, Reader, PerRow]:
-        method, settings, reader = estimator._method(), estimator._settings(), open_reader(X)
+        method, settings = estimator._method(), estimator._settings()
+        reader = open_reader(X, arguments.batch_key(estimator.batch_key))
         if estimator.warm_start and estimator.__sklearn_is_fitted__():
             settings = _warm(estimator, settings, reader)
         return method, settings, reader, per_row(estimator, settings, weight, known)
@@ -99,8 +101,8 @@ def _warm(estimator: MixtureEstimator, settings: Settings, reader: Reader) -> Se
 
 @contextmanager
 def computing(device: torch.device) -> Iterator[None]:
-    """No graph, and no autocast, which would round scatter matrices to half precision."""
-    with torch.inference_mode(), torch.autocast(device.type, enabled=False):
+    """No graph, full precision, and an error that a user can act on."""
+    with torch.inference_mode(), full_precision(device):
         try:
             yield
         except torch.linalg.LinAlgError as error:
@@ -123,7 +125,7 @@ def run_fit(
 
 def final_labels(model: Model, source: Source) -> Tensor:
     """By the code of `predict`, on the model as it is stored, so that the two always agree."""
-    dtype = torch.promote_types(source.dtype, source.reader.dtype)
+    dtype = working_dtype(source.dtype, source.reader.dtype, source.device)
     with torch.inference_mode():
         if model.rule is None:  # Stored means are rounded after their centre is added.
             model = state.to_model(state.to_buffers(model, None), dtype)

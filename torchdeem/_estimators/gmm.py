@@ -37,6 +37,7 @@ class TensorGMM(MixtureEstimator):
         dtype: torch.dtype | None = None,
         batch_size: int | None = None,
         verbose: bool | str = "auto",
+        batch_key: str | int | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -53,6 +54,7 @@ class TensorGMM(MixtureEstimator):
         self.dtype = dtype
         self.batch_size = batch_size
         self.verbose = verbose
+        self.batch_key = batch_key
 
     def _method(self) -> Method:
         kind = arguments.choice("covariance", self.covariance, ("shared", "separate"))

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._data.arrays import as_array
 from .._data.collector import Collector
-from .._data.inputs import ArrayReader, Reader, chunk_rows, open_reader
+from .._data.inputs import ArrayReader, Reader, chunk_rows, open_reader, unpacked
 from .._data.transfer import on_device
 from .._data.validation import validate
 from .._kronecker import Dims
+from .._precision import full_precision, widest_dtype
 from .._records import Model, Rule
 from .._steps.impute import Imputer
 from . import outputs
-from .arguments import choice, optional, whole
+from .arguments import batch_key, choice, optional, whole
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
@@ -41,6 +43,11 @@ def check_dims(found: Dims, fitted: Dims, name: str) -> None:
     )
 
 
+def working_dtype(fitted: torch.dtype, given: torch.dtype, device: torch.device) -> torch.dtype:
+    """The wider of a model's dtype and its input's, as far as the model's device has it."""
+    return widest_dtype(device) if torch.float64 in (fitted, given) else torch.float32
+
+
 def evaluate(
     estimator: MixtureEstimator, X: Any, prepare: Prepare, finish: Finish, patient: bool = True
 ) -> Any:
@@ -52,23 +59,30 @@ def evaluate(
     estimator._require_fit()
     dims, name = tuple(estimator.center_.shape), type(estimator).__name__
     impute = choice("missing", estimator.missing, ("error", "impute")) == "impute"
+    key = batch_key(estimator.batch_key)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         # Traced or under vmap: no chunks, and no branch on values.
+        X = X if isinstance(X, Tensor) else as_array(unpacked(X, key))
         check_dims(tuple(X.shape[1:]), dims, name)
         dtype = torch.promote_types(X.dtype, torch.float32)
         model = estimator._model(dtype)
-        with torch.autocast(X.device.type, enabled=False):
+        with full_precision(X.device):
             x = X.flatten(1).to(model.center.dtype)
             x = Imputer(model)(x) if impute else x
             return finish(prepare(model)[0](x - model.center)).to(dtype)
 
-    reader = open_reader(torch.empty(0, *dims) if isinstance(X, list) and not X else X)
+    reader = open_reader(
+        torch.empty(0, *dims, dtype=torch.float32, device="cpu")
+        if isinstance(X, list) and not X
+        else X,
+        key,
+        once=True,
+    )
     check_dims(reader.dims or dims, dims, name)
     batch_size = optional(whole, "batch_size", estimator.batch_size)
     check = patient or reader.device == torch.device("cpu")
     model = estimator._model(reader.dtype)
-    graph = X if isinstance(X, Tensor) and X.requires_grad else None
-    result = run_model(model, reader, prepare, finish, impute, batch_size, check, graph)
+    result = run_model(model, reader, prepare, finish, impute, batch_size, check)
     return result.detach().numpy() if reader.gives_numpy else result
 
 
@@ -89,17 +103,17 @@ def run_model(
     impute: bool,
     batch_size: int | None,
     check: bool = True,
-    graph: Tensor | None = None,
 ) -> Tensor:
-    """Read the rows from `reader`, or from `graph` to keep their gradients."""
+    """The results for the rows of `reader`, in their graph if they have one."""
     center = model.center
-    with torch.autocast(center.device.type, enabled=False):
+    with full_precision(center.device):
         imputer = Imputer(model) if impute else None
         folded = _folded(model, reader) if finish is outputs.labels else None
         function, width = prepare(folded or model)
         rows = batch_size or chunk_rows(model.mixture.dims, center.device, width)
         batches: Iterable[Tensor] = reader.batches(rows, center.dtype)
-        if graph is not None:
+        graph = reader.array if isinstance(reader, ArrayReader) else None
+        if isinstance(graph, Tensor) and graph.requires_grad:
             batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
         parts, probe = (
             Collector(len(reader) if isinstance(reader, ArrayReader) else 0),
@@ -115,10 +129,10 @@ def run_model(
         if not len(parts):
             parts.add(finish(function(center[None]))[:0])
     if check and probe.isnan():
-        validate(reader, center.dtype, impute)
+        validate(reader, center.dtype, impute, rows)
         raise ValueError(
-            f"X lies so far from the fitted data that its scores overflow {center.dtype}. Check "
-            "its units, or pass it as float64."
+            f"The scores of X are not finite in {center.dtype}: it holds NaN or inf, or lies so "
+            "far from the fitted data that they overflow. Check its units, or pass it as float64."
         )
     result = parts.result().to(reader.device)
     return result.to(reader.dtype) if result.is_floating_point() else result

@@ -15,7 +15,7 @@ from .._search.axes import model_axes
 from .._search.em.online import online_step, warm_up_rows
 from .._search.method import Method
 from .._search.settings import Settings
-from . import fitting, reporting, state
+from . import arguments, fitting, reporting, state
 from .module import install
 from .prediction import check_dims
 
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 
 def partial_fit(estimator: MixtureEstimator, X: Any) -> None:
-    method, settings, reader = estimator._method(), estimator._settings(), open_reader(X)
+    method, settings = estimator._method(), estimator._settings()
+    reader = open_reader(X, arguments.batch_key(estimator.batch_key))
     if not estimator.__sklearn_is_fitted__():
         batch = fitting.source_of(estimator, reader, fitting.per_row(estimator, settings), Ranks())
         keep = batch.n < warm_up_rows(batch.p, max(settings.clusters))

@@ -16,6 +16,7 @@ from torch.distributions import (
 )
 
 from .._kronecker import diagonal, invert_root, log_determinant, mode_products, outer
+from .._precision import full_precision
 from .._steps.covariance import root
 
 
@@ -105,7 +106,8 @@ def _divergence(p: TensorNormal, q: TensorNormal) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(f"The event shapes {p.event_shape} and {q.event_shape} must be equal.")
     pairs = zip(p._roots, q._roots, strict=True)
-    trace = math.prod((invert_root(b) @ a).square().sum((-2, -1)) for a, b in pairs)
+    with full_precision(p.loc.device):
+        trace = math.prod((invert_root(b) @ a).square().sum((-2, -1)) for a, b in pairs)
     return (q._volume() - p._volume() + trace + q._distance(p.loc) - p.event_shape.numel()) / 2
 
 
@@ -132,7 +134,7 @@ def draw(
     where = torch.device("cpu") if generator is None else generator.device
     labels = weights.to(where).multinomial(n, True, generator=generator).to(means.device)
     noise = torch.randn((n, *means.shape[1:]), generator=generator, dtype=means.dtype, device=where)
-    with torch.autocast(means.device.type, enabled=False):
+    with full_precision(means.device):
         noise, roots = noise.to(means.device), [root(factor) for factor in covariances]
         if roots[0].ndim == 2:
             return means[labels] + mode_products(noise, roots), labels
@@ -153,6 +155,7 @@ def _along_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     for matrix in matrices:  # Contract the first mode, which moves it to the end.
         rest = x.shape[x.ndim - order + 1 :]
         rows = x.reshape(*x.shape[: x.ndim - order + 1], math.prod(rest))
-        product = torch.einsum("...ir,...ji->...rj", rows, matrix)
+        with full_precision(x.device):
+            product = torch.einsum("...ir,...ji->...rj", rows, matrix)
         x = product.reshape(*product.shape[:-2], *rest, matrix.shape[-1])
     return x

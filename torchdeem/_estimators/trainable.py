@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import MixtureSameFamily
 
 from .._kronecker import apply, diagonal
+from .._precision import full_precision
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import root
 from .._steps.density import Density
@@ -35,7 +36,7 @@ class TrainableMixture(nn.Module):
         super().__init__()
         mixture, self._dims = model.mixture, model.mixture.dims
         fixed = {"_center": model.center, "_weights": mixture.weights, "_means": mixture.means}
-        with torch.inference_mode(False), torch.autocast(model.center.device.type, enabled=False):
+        with torch.inference_mode(False), full_precision(model.center.device):
             fixed |= {f"_root_{m}": root(factor) for m, factor in enumerate(mixture.factors)}
             for name, tensor in fixed.items():
                 self.register_buffer(name, ordinary(tensor))
@@ -51,7 +52,7 @@ class TrainableMixture(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """(n, K) log responsibilities."""
-        with torch.autocast(X.device.type, enabled=False):
+        with full_precision(X.device):
             x, density = self._centred(X), self._density()
             if (exact := density.rule) is None:
                 return density.logits(x)[0].T.log_softmax(1)
@@ -60,12 +61,13 @@ class TrainableMixture(nn.Module):
 
     def score_samples(self, X: Tensor) -> Tensor:
         """(n,) log densities."""
-        with torch.autocast(X.device.type, enabled=False):
+        with full_precision(X.device):
             return self._density().log_joint(self._centred(X))[0].logsumexp(0)
 
     def distribution(self) -> MixtureSameFamily:
         """The current density, differentiable in the parameters."""
-        mixture = self._density().mixture
+        with full_precision(self._center.device):
+            mixture = self._density().mixture
         means = (mixture.means[0] + self._center).unflatten(1, self._dims)
         return mixture_distribution(mixture.weights[0], means, [f[0] for f in mixture.factors])
 

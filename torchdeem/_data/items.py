@@ -1,0 +1,95 @@
+"""Find the data in what a dataset or a loader gives, among labels, names and other company."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Number
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import Array, as_array
+
+Key = str | int | None
+
+
+class Picker:
+    """Takes the entry that `key` names: by default a dict's one floating array, a tuple's first."""
+
+    def __init__(self, key: Key, collated: bool = False) -> None:
+        self.key, self.collated = key, collated  # collated by torch's default function
+        self._found: Any = None
+
+    def sample(self, item: Any) -> Any:
+        return self._data(item, 1)
+
+    def batch(self, item: Any) -> Array:
+        return as_array(self._data(item, 2), "A batch")
+
+    def _data(self, item: Any, ndim: int) -> Any:
+        item = self._restored(item)
+        if isinstance(item, tuple | list) and item:
+            if isinstance(self.key, int):
+                return self._named(item, self.key)
+            if ndim > 1 or _has_company(item):
+                item = self._restored(item[0])
+        if not isinstance(item, Mapping):
+            return item
+        if self._found is None:
+            self._found = self._floating(item, ndim) if self.key is None else self.key
+        return self._named(item, self._found)
+
+    def _named(self, item: Any, key: Any) -> Any:
+        keys = list(item if isinstance(item, Mapping) else range(-len(item), len(item)))
+        if key not in keys:
+            held = keys if isinstance(item, Mapping) else f"{len(item)} entries"
+            raise ValueError(
+                f"There is no entry {key!r} in an item of X: it has {held}. Check batch_key."
+            )
+        return self._restored(item[key])
+
+    def _floating(self, item: Mapping[Any, Any], ndim: int) -> Any:
+        found = []
+        for key, value in item.items():
+            with suppress(TypeError, ValueError):
+                array = as_array(self._restored(value))
+                real = (
+                    array.is_floating_point()
+                    if isinstance(array, Tensor)
+                    else array.dtype.kind == "f"
+                )
+                found += [key] * (real and array.ndim >= ndim)
+        if len(found) != 1:
+            count = f"several ({found[:8]})" if found else "none"
+            raise TypeError(
+                f"X gives dicts with the keys {list(item)[:8]}, of which {count} could hold "
+                "floating-point samples. Name the one to cluster with batch_key=."
+            )
+        return found[0]
+
+    def _restored(self, value: Any) -> Any:
+        return _restacked(value) if self.collated else value
+
+
+def _has_company(item: tuple[Any, ...] | list[Any]) -> bool:
+    """Whether `item` is a sample and more, rather than a sample written as (nested) lists."""
+    first = item[0]
+    if isinstance(first, list) and isinstance(item, list):
+        return not all(isinstance(row, list) and len(row) == len(first) for row in item)
+    return not (first is None or isinstance(first, Number))
+
+
+def _restacked(value: Any) -> Any:
+    """torch collates samples that are plain lists into a list with one (b,) tensor an entry."""
+    if not isinstance(value, list) or not value:
+        return value
+    if all(isinstance(part, list) for part in value):
+        parts = list(map(_restacked, value))
+    else:
+        parts = [part if getattr(part, "ndim", None) == 1 else None for part in value]
+    if (
+        all(isinstance(part, Tensor) for part in parts)
+        and len({(p.shape, p.dtype) for p in parts}) == 1
+    ):
+        return torch.stack(parts, 1)
+    return value

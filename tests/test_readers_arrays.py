@@ -1,5 +1,6 @@
 """Array files: the right values, the right array, and no pickled code."""
 
+import struct
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import scipy.io
+import scipy.sparse
 import torch
 
 from torchdeem._readers import ReadOptions, read
@@ -57,7 +59,7 @@ class Touch:
 @pytest.mark.parametrize("name", SAVERS)
 def test_the_only_tensor_needs_no_key(tmp_path, name):
     SAVERS[name](tmp_path / name, {"labels": np.arange(6), "scans": X})
-    np.testing.assert_array_equal(read(tmp_path / name, ReadOptions()).x, X)
+    np.testing.assert_array_equal(read(tmp_path / name, ReadOptions()).x[:], X)
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -68,7 +70,7 @@ def test_several_tensors_need_a_key(tmp_path, name):
         read(path, ReadOptions())
     with pytest.raises(ValueError, match=r"no numeric array 'other'.*train"):
         read(path, ReadOptions(key="other"))
-    np.testing.assert_array_equal(read(path, ReadOptions(key="train")).x, X)
+    np.testing.assert_array_equal(read(path, ReadOptions(key="train")).x[:], X)
 
 
 @pytest.mark.parametrize("name", [*SAVERS, "x.npy"])
@@ -143,6 +145,7 @@ def test_a_model_settles_the_layout(tmp_path, stored, expected):
         ("x.h5", "h5py", r"\[hdf5\].*pip install h5py"),
         ("x.safetensors", "safetensors", r"\[safetensors\].*pip install safetensors"),
         ("x.nii.gz", "nibabel", r"\[nifti\].*pip install nibabel"),
+        ("x.parquet", "pyarrow", r"\[arrow\].*pip install pyarrow"),
         ("x.png", "PIL", r"\[images\].*pip install pillow"),
     ],
 )
@@ -151,3 +154,87 @@ def test_a_missing_library_is_named(tmp_path, monkeypatch, name, module, message
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=message):
         read(tmp_path / name, ReadOptions())
+
+
+SPARSE = X.reshape(6, 12).clip(0).astype(float)
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
+@pytest.mark.parametrize("kind", ["matrix", "array"])
+def test_scipy_sparse_files(tmp_path, form, kind):
+    path = tmp_path / "x.npz"
+    scipy.sparse.save_npz(path, getattr(scipy.sparse, f"{form}_{kind}")(SPARSE))
+    np.testing.assert_array_equal(read(path, ReadOptions()).x[1:4], SPARSE[1:4])
+    x = read(path, ReadOptions(sample_axis=-1, shape=(2, 3))).x
+    np.testing.assert_array_equal(x[np.array([0, 7])], SPARSE.T.reshape(12, 2, 3)[[0, 7]])
+
+
+def add_matlab_73(path, name, values, kind):
+    with h5py.File(path, "r+") as file:
+        if scipy.sparse.issparse(values):
+            node = file.create_group(name)
+            node.attrs["MATLAB_sparse"] = np.uint64(values.shape[0])
+            node["data"] = values.data
+            node["ir"], node["jc"] = values.indices.astype("u8"), values.indptr.astype("u8")
+        else:
+            node = file.create_dataset(name, data=values)
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+
+
+def test_matlab_73_sparse_matrix_beside_vectors_and_text(tmp_path):
+    path = tmp_path / "x.mat"
+    save_matlab_73(path, {"age": np.arange(6.0), "#subsystem#/MCOS": np.ones((3, 3))})
+    add_matlab_73(path, "X", scipy.sparse.csc_array(SPARSE), "double")
+    add_matlab_73(path, "codes", np.full((4, 6), 65, "u2"), "char")
+    add_matlab_73(path, "names", np.array([[3707764736, 2, 1, 1, 1, 1]], "u4"), "string")
+    for key in (None, "X"):
+        samples = read(path, ReadOptions(key=key))
+        np.testing.assert_array_equal(samples.x[:], SPARSE)
+        assert not samples.notes
+    with pytest.raises(ValueError, match="no numeric array 'names'"):
+        read(path, ReadOptions(key="names"))
+
+    add_matlab_73(path, "dense", X.T, "single")
+    samples = read(path, ReadOptions())
+    np.testing.assert_array_equal(samples.x, X)
+    assert samples.notes == ["Read 'dense', not X (6 x 12); --key chooses."]
+
+
+def test_matlab_7_with_a_string_object(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    path = tmp_path / "x.mat"
+    scipy.io.savemat(path, {"X": X, "title": "six"})
+    handle = matrix(
+        13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), element(6, bytes(24))
+    )
+    string = matrix(17, *(element(1, text) for text in (b"names", b"MCOS", b"string")), handle)
+    path.write_bytes(path.read_bytes() + string)
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X)
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "problem"),
+    [
+        ("x.mat", {"scans": X}, "a MATLAB struct"),
+        ("x.mat", np.array([X[0], X[1, :2], None], object)[:2], "a MATLAB cell"),
+        ("x.npz", np.array([X[0], X[1, :2], None], object), "made of pickled"),
+        ("x.npz", X.astype(complex), "complex"),
+        ("x.h5", X.astype(complex), "complex"),
+        ("x.h5", np.zeros(6, "f4,f4"), "a table of records"),
+    ],
+)
+def test_no_other_array_stands_in_for_unreadable_samples(tmp_path, name, samples, problem):
+    path = tmp_path / name
+    SAVERS[name](path, {"X": samples, "age": np.ones((6, 1))})
+    with pytest.raises(ValueError, match=f"'X' is {problem}.*--key: age"):
+        read(path, ReadOptions())
+    assert read(path, ReadOptions(key="age")).x.shape == (6, 1)
+    SAVERS[name](path, {"X": samples, "other": X})
+    assert f"Read 'other'; 'X' is {problem}" in read(path, ReadOptions()).notes[0]
+    with pytest.raises(ValueError, match=f"'X' is {problem}"):
+        read(path, ReadOptions(key="X"))

@@ -110,3 +110,33 @@ def test_one_volume_is_a_sample_only_for_a_model(tmp_path):
     with pytest.raises(ValueError, match="single volume"):
         read(path, ReadOptions())
     np.testing.assert_array_equal(read(path, ReadOptions(model_shape=(3, 4, 2))).x, VOLUMES[:1])
+
+
+@pytest.mark.parametrize("suffix", [".img", ".img.gz"])
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Pair, nibabel.Spm2AnalyzeImage])
+def test_a_header_and_its_image_are_one_sample(tmp_path, kind, suffix):
+    for index, volume in enumerate(VOLUMES):
+        kind(volume, AFFINE).to_filename(tmp_path / f"{index}{suffix}")
+    samples = read(tmp_path, ReadOptions())
+    np.testing.assert_array_equal(samples.x, VOLUMES)
+    assert (samples.ids, samples.notes) == ([f"{index}{suffix}" for index in range(5)], [])
+    np.testing.assert_allclose(samples.affine, AFFINE)
+
+    (tmp_path / f"4{suffix}").unlink()
+    assert "4.hdr" in read(tmp_path, ReadOptions()).notes[0]
+
+
+@pytest.mark.parametrize("name", ["x.hdr", "x.img"])
+def test_either_file_names_a_pair(tmp_path, name):
+    nibabel.Nifti1Pair(np.moveaxis(VOLUMES, 0, -1), AFFINE).to_filename(tmp_path / name)
+    np.testing.assert_array_equal(read(tmp_path / name, ReadOptions()).x, VOLUMES)
+
+
+def test_a_4d_file_is_turned_to_the_grid_of_the_model(tmp_path):
+    image = nibabel.Nifti1Image(np.moveaxis(VOLUMES, 0, -1), AFFINE)
+    image.as_reoriented([[1, -1], [2, 1], [0, -1]]).to_filename(tmp_path / "x.nii")
+    for axis in (None, -1):
+        options = ReadOptions(sample_axis=axis, model_shape=(3, 4, 2), model_affine=AFFINE)
+        samples = read(tmp_path / "x.nii", options)
+        np.testing.assert_array_equal(samples.x, VOLUMES)
+        assert not samples.notes

@@ -261,3 +261,22 @@ def test_rows_beyond_the_preview_are_read(table):
 def test_files_without_samples(table, content, message):
     with pytest.raises(ValueError, match=message):
         table(content)
+
+
+@pytest.mark.parametrize("units", ["-,-,-,-,-", ",-,-,-,-", "unit,-,,-,-", "-,m,-,-,-"])
+def test_dashes_below_the_header_are_units(table, units):
+    head, *rows = lines()
+    samples = table([head, units, *rows], allow_missing=True)
+    np.testing.assert_array_equal(samples.x, X)
+    assert "from line 2" in samples.notes[0]
+    assert table([head, "s,-,-,-,-", *rows], allow_missing=True).ids == ["s", *IDS]
+
+
+def test_one_column_of_decimal_commas(table):
+    samples = table(["1,5", "2,05", "3", "-0,25"])
+    assert samples.x.tolist() == [[1.5], [2.05], [3], [-0.25]] and "one column" in samples.notes[0]
+    doubtful = ["7,5", "2,25", "3,1"]
+    assert "--decimal comma for one" in table(doubtful).notes[0]
+    assert table(["mass", *doubtful], decimal=",").x.tolist() == [[7.5], [2.25], [3.1]]
+    for samples in (table(doubtful, decimal="."), table(["a,b", *doubtful])):
+        assert (samples.x.tolist(), samples.notes) == ([[7, 5], [2, 25], [3, 1]], [])

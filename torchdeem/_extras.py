@@ -6,6 +6,9 @@ from types import ModuleType
 _EXTRAS = {  # module: (extra, distribution)
     "matplotlib": ("plot", "matplotlib"),
     "PIL": ("images", "pillow"),
+    "tifffile": ("images", "tifffile"),
+    "imagecodecs": ("codecs", "imagecodecs"),
+    "pyarrow": ("arrow", "pyarrow"),
     "nibabel": ("nifti", "nibabel"),
     "h5py": ("hdf5", "h5py"),
     "safetensors": ("safetensors", "safetensors"),

@@ -87,7 +87,7 @@ def covariances(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
 
 def coordinates(
     model: DEEM | TensorGMM,
-    X: torch.Tensor | np.ndarray,
+    X: Any,
     *,
     labels: Any = None,
     ax: Axes | None = None,

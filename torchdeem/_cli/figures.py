@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from .. import DEEM
 from .._extras import require
+from .._readers.lazy import Array
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Picture:
     width: int  # In CSS pixels; the PNG has more, for dense screens.
 
 
-def draw_figures(model: DEEM, x: np.ndarray) -> tuple[list[Picture], list[str]]:
+def draw_figures(model: DEEM, x: Array) -> tuple[list[Picture], list[str]]:
     """Return the figures, and a warning for those that could not be drawn."""
     try:
         require("matplotlib", "Drawing the report's figures").use("agg")
@@ -44,7 +43,7 @@ def draw_figures(model: DEEM, x: np.ndarray) -> tuple[list[Picture], list[str]]:
     return pictures, omissions
 
 
-def _contents(model: DEEM, x: np.ndarray) -> list[tuple[str, str, Callable[[], Any]]]:
+def _contents(model: DEEM, x: Array) -> list[tuple[str, str, Callable[[], Any]]]:
     """List each figure that says something about this model: title, caption, how to draw it."""
     from .. import plot
 

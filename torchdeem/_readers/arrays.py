@@ -10,10 +10,13 @@ import numpy as np
 import torch
 
 from .._extras import require
-from .keys import choose_key
+from .keys import Variable, choose_key
+from .lazy import Array, from_sparse
 from .records import ReadOptions, Samples
 
-_PICKLED = "it holds pickled Python objects, which are never loaded because they can run code."
+_PICKLED = "pickled Python objects, which are never loaded because they can run code"
+_PROBLEMS = {"O": f"made of {_PICKLED}", "V": "a table of records", "c": "complex"}  # By kind.
+_SPARSE_POSITIONS = {"indptr", "offsets", "row", "coords"}  # Each sparse format stores one.
 
 
 def read_npy(path: Path, options: ReadOptions) -> Samples:
@@ -21,7 +24,7 @@ def read_npy(path: Path, options: ReadOptions) -> Samples:
     with path.open("rb") as file:
         _, dtype = _npy_header(file)
     if dtype.hasobject:
-        raise ValueError(f"{_PICKLED} Save one array of numbers with numpy.save.")
+        raise ValueError(f"it holds {_PICKLED}. Save one array of numbers with numpy.save.")
     try:
         return Samples(np.load(path, mmap_mode="r", allow_pickle=False))
     except ValueError as error:
@@ -29,18 +32,23 @@ def read_npy(path: Path, options: ReadOptions) -> Samples:
 
 
 def read_npz(path: Path, options: ReadOptions) -> Samples:
-    """Load one array of a .npz archive."""
+    """Load one array of a .npz archive, or the matrix that `scipy.sparse.save_npz` wrote."""
     with zipfile.ZipFile(path) as archive:
         headers = {}
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as file:
                     headers[name.removesuffix(".npy")] = _npy_header(file)
-        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
-        if not shapes and any(dtype.hasobject for _, dtype in headers.values()):
-            raise ValueError(f"{_PICKLED} Save arrays of numbers with numpy.savez.")
-        with archive.open(choose_key(shapes, options.key) + ".npy") as file:
-            return Samples(np.lib.format.read_array(file, allow_pickle=False))
+        if options.key is None and "format" in headers and headers.keys() & _SPARSE_POSITIONS:
+            return Samples(_load_sparse(path))
+        variables = {
+            name: Variable(shape, _PROBLEMS.get(dtype.kind))
+            for name, (shape, dtype) in headers.items()
+            if dtype.kind in "biuf" or dtype.kind in _PROBLEMS
+        }
+        name, notes = choose_key(variables, options.key)
+        with archive.open(name + ".npy") as file:
+            return Samples(np.lib.format.read_array(file, allow_pickle=False), notes=notes)
 
 
 def read_torch(path: Path, options: ReadOptions) -> Samples:
@@ -53,8 +61,9 @@ def read_torch(path: Path, options: ReadOptions) -> Samples:
             "because they can run code. Save a plain tensor with torch.save."
         ) from error
     tensors = dict(_tensors_in(saved, ""))
-    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
-    return Samples(_to_numpy(tensors[choose_key(shapes, options.key)]))
+    variables = {name: Variable(tuple(tensor.shape)) for name, tensor in tensors.items()}
+    name, notes = choose_key(variables, options.key)
+    return Samples(_to_numpy(tensors[name]), notes=notes)
 
 
 def read_safetensors(path: Path, options: ReadOptions) -> Samples:
@@ -62,8 +71,18 @@ def read_safetensors(path: Path, options: ReadOptions) -> Samples:
     safetensors = require("safetensors", "Reading a .safetensors file")
     with safetensors.safe_open(path, framework="pt") as file:
         names = file.keys()
-        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
-        return Samples(_to_numpy(file.get_tensor(choose_key(shapes, options.key))))
+        variables = {name: Variable(tuple(file.get_slice(name).get_shape())) for name in names}
+        name, notes = choose_key(variables, options.key)
+        return Samples(_to_numpy(file.get_tensor(name)), notes=notes)
+
+
+def _load_sparse(path: Path) -> Array:
+    import scipy.sparse
+
+    matrix = scipy.sparse.load_npz(path)
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format()  # SciPy trusts the positions, and a damaged one would crash it.
+    return from_sparse(matrix) if matrix.ndim == 2 else matrix.toarray()
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

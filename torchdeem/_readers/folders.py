@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from .wording import counted, some
@@ -25,14 +26,23 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files, key=lambda file: ([_natural(part) for part in file.parts], file))
 
 
-def sample_files(path: Path, suffixes: tuple[str, ...]) -> tuple[dict[str, Path], list[str]]:
-    """Return the files with one of `suffixes`, by id, and a note on those left out."""
+def sample_files(
+    path: Path, is_sample: Callable[[Path], bool], skip: Iterable[Path]
+) -> tuple[dict[str, Path], list[str]]:
+    """Return the samples' files by id, and a note on the others, unless they are in `skip`."""
     if not path.is_dir():
         return {path.name: path}, []
-    files = {file.relative_to(path).as_posix(): file for file in files_in(path)}
-    strays = [name for name, file in files.items() if not has_suffix(file, suffixes)]
+    known = {os.path.realpath(file) for file in skip}
+    files = {
+        file.relative_to(path).as_posix(): file
+        for file in files_in(path)
+        if os.path.realpath(file) not in known
+    }
+    strays = [name for name, file in files.items() if not is_sample(file)]
     for name in strays:
         del files[name]
+    if not files:
+        raise ValueError("it holds no samples beside the mask.")
     notes = [f"Skipped {counted(len(strays), 'file')} of another kind: {some(strays)}."]
     return files, notes if strays else []
 

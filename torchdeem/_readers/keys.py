@@ -1,27 +1,50 @@
 """Choose one array in a file that holds several."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from .wording import dimensions, some
 
 
-def choose_key(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
-    """Return `key`, or else the name of the only array that can hold samples.
+@dataclass(frozen=True)
+class Variable:
+    """Something that a file holds under a name, other than text."""
 
-    `shapes` lists the file's numeric arrays. Scalars and vectors, such as labels, do not compete.
+    shape: tuple[int, ...] = ()
+    problem: str | None = None  # What it is, if not an array of real numbers.
+    secondary: bool = False  # Whether it yields to a plain array, as a link does.
+
+
+def choose_key(variables: Mapping[str, Variable], key: str | None) -> tuple[str, list[str]]:
+    """Return `key`, or else the only array that can hold samples, with notes on its rivals.
+
+    Scalars and vectors, such as labels, do not compete, and never stand in for what is unreadable.
     """
+    shapes = {name: v.shape for name, v in variables.items() if v.problem is None}
+    problems = {name: f"{name!r} is {v.problem}" for name, v in variables.items() if v.problem}
+    for name in () if key is None else (key, key.lstrip("/")):
+        if name in shapes:
+            return name, []
+        if name in problems:
+            raise ValueError(f"{problems[name]}. Save the samples as one array of real numbers.")
+    tensors = {name: shape for name, shape in shapes.items() if sum(s > 1 for s in shape) > 1}
+    if problems and not tensors:
+        other = f", or choose another with --key: {_list(shapes)}" if shapes else ""
+        raise ValueError(
+            f"{some([*problems.values()])}. Save the samples as one array of real numbers{other}."
+        )
     if not shapes:
         raise ValueError("it holds no array of real numbers.")
     if key is not None:
-        for name in (key, key.lstrip("/")):
-            if name in shapes:
-                return name
         raise ValueError(f"it has no numeric array {key!r}. Give --key one of: {_list(shapes)}.")
-    tensors = {name: shape for name, shape in shapes.items() if sum(s > 1 for s in shape) > 1}
     rivals = tensors or {name: shape for name, shape in shapes.items() if len(shape) > 1} or shapes
-    if len(rivals) > 1:
+    chosen, *tied = [name for name in rivals if not variables[name].secondary] or rivals
+    if tied:
         raise ValueError(f"it holds several arrays. Choose one with --key: {_list(rivals)}.")
-    return next(iter(rivals))
+    others = {name: shape for name, shape in rivals.items() if name != chosen}
+    notes = [f"Read {chosen!r}, not {_list(others)}; --key chooses."] if others else []
+    notes += [f"Read {chosen!r}; {some([*problems.values()])}."] if problems else []
+    return chosen, notes
 
 
 def _list(shapes: Mapping[str, tuple[int, ...]]) -> str:

@@ -3,8 +3,7 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
+from .lazy import Array
 from .records import ReadOptions, Samples
 from .wording import dimensions
 
@@ -14,7 +13,7 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
     x = samples.x
     if x.dtype.kind not in "biuf":
         raise ValueError(f"it holds values of type {x.dtype}, but real numbers are needed.")
-    if x.size == 0:
+    if 0 in x.shape:
         raise ValueError(f"the array is empty: its shape is {dimensions(x.shape)}.")
     if options.sample_axis is not None:
         x = _samples_first(x, options.sample_axis)
@@ -33,16 +32,16 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
     return replace(samples, x=x, nifti=grid if on_grid else None)
 
 
-def _samples_first(x: np.ndarray, axis: int) -> np.ndarray:
+def _samples_first(x: Array, axis: int) -> Array:
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(
             f"--sample-axis {axis} is outside an array of shape {dimensions(x.shape)}. "
             "Axes count from 0, and -1 is the last."
         )
-    return np.moveaxis(x, axis, 0)
+    return x.transpose(sorted(range(x.ndim), key=lambda other: other != axis % x.ndim))
 
 
-def _fold(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _fold(x: Array, shape: tuple[int, ...]) -> Array:
     size = math.prod(x.shape[1:])
     if size != math.prod(shape):
         raise ValueError(
@@ -52,17 +51,17 @@ def _fold(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return x.reshape(len(x), *shape)
 
 
-def _match(x: np.ndarray, shape: tuple[int, ...], axis_is_open: bool) -> np.ndarray:
+def _match(x: Array, shape: tuple[int, ...], axis_is_open: bool) -> Array:
     """Return `x` as samples of the model's `shape`, where only one reading gives that."""
     size = math.prod(x.shape[1:])
     if x.ndim == 2 and size == math.prod(shape):
         return x.reshape(len(x), *shape)
     if axis_is_open:
         if x.shape == shape:
-            return x[None]
+            return x[:][None]
         axes = [a for a in range(x.ndim) if x.shape[:a] + x.shape[a + 1 :] == shape]
         if len(axes) == 1:
-            return np.moveaxis(x, axes[0], 0)
+            return _samples_first(x, axes[0])
     if size == math.prod(shape):
         cure = f"If the values are in the same order, pass --shape {','.join(map(str, shape))}."
     else:

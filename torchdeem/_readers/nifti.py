@@ -1,5 +1,6 @@
-"""NIfTI: a 4-D file, or a folder with one volume in each file."""
+"""NIfTI and Analyze: a 4-D file, or a folder with one volume in each file or pair of files."""
 
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -7,74 +8,125 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from .folders import sample_files
+from .folders import files_in, has_suffix, sample_files
 from .records import ReadOptions, Samples
 from .wording import dimensions, some
 
-SUFFIXES = (".nii", ".nii.gz")
+_SINGLE = (".nii", ".nii.gz")
+SUFFIXES = (*_SINGLE, ".img", ".img.gz", ".hdr", ".hdr.gz")
+_PAIRED = re.compile(r"\.(img|IMG)(\.gz|\.GZ)?$")
+_TOLERANCE = 1e-3  # Between the entries of affines that count as equal.
+
+
+def is_volume(file: Path) -> bool:
+    """Tell whether a file holds voxels: it is NIfTI, or an .img beside its .hdr."""
+    return has_suffix(file, _SINGLE) or any(map(Path.is_file, _companions(file)[:1]))
 
 
 def read_nifti(path: Path, options: ReadOptions) -> Samples:
     """Read volumes with their scaling applied. In a single file the fourth axis counts them."""
     nibabel = require("nibabel", "Reading NIfTI")
     if path.is_dir():
-        if options.sample_axis is not None:
-            raise ValueError("each file of a folder is one sample, so leave out --sample-axis.")
-        return _read_folder(path, nibabel)
+        return _read_folder(path, options)
     image = nibabel.load(path)
-    x = _voxels(image)
-    if options.sample_axis is not None:
-        return Samples(x, nifti=image if options.sample_axis in (3, -1) else None)
-    if x.ndim > 3:
-        return Samples(np.moveaxis(x, 3, 0), nifti=image)
-    if options.model_shape is None:
+    if options.sample_axis not in (None, 3, -1) or (options.sample_axis and image.ndim != 4):
+        return Samples(_voxels(image))  # Slices or time courses, which lie on no voxel grid.
+    if image.ndim <= 3 and options.model_shape is None:
         raise ValueError(
-            f"it is a single volume of {dimensions(x.shape)}. Pass a 4-D file or a folder of "
+            f"it is a single volume of {dimensions(image.shape)}. Pass a 4-D file or a folder of "
             "volumes, or cluster its slices with --sample-axis 2."
         )
-    return Samples(x[None], [path.name], nifti=image)
+    target = image.affine if options.model_affine is None else options.model_affine
+    x, affine = turn(_voxels(image), image.affine, target)
+    notes = displacement({path.name: affine}, target, "the model")
+    if x.ndim <= 3:
+        return Samples(x[None], [path.name], notes, nifti=image, affine=target)
+    x = np.moveaxis(x, 3, 0) if options.sample_axis is None else x
+    return Samples(x, notes=notes, nifti=image, affine=target)
 
 
-def _read_folder(path: Path, nibabel: Any) -> Samples:
-    files, notes = sample_files(path, SUFFIXES)
-    first = next(iter(files))
-    grid, volume = _volume(first, files[first], None, nibabel)
-    x = np.empty((len(files), *volume.shape), np.result_type(volume.dtype, np.float32))
-    displaced = []
-    for index, (name, file) in enumerate(files.items()):
-        image, volume = _volume(name, file, grid, nibabel)
-        if volume.shape != x.shape[1:]:
-            raise ValueError(
-                f"{name} has {dimensions(volume.shape)} voxels, but {first} has "
-                f"{dimensions(x.shape[1:])}. Resample all volumes to one grid."
-            )
-        if not np.allclose(image.affine, grid.affine, atol=1e-3):
-            displaced.append(name)
-        x[index] = volume
-    if displaced:
-        notes.append(
-            f"The affine of {some(displaced)} differs from that of {first}. Volumes are compared "
-            "voxel by voxel, so register them to one space first."
-        )
-    return Samples(x, list(files), notes, nifti=grid)
-
-
-def _volume(name: str, file: Path, grid: Any, nibabel: Any) -> tuple[Any, np.ndarray]:
-    """Load one volume, with its axes flipped and ordered like those of `grid`."""
+def read_volume(name: str, file: Path) -> tuple[Any, np.ndarray]:
+    """Return the image in a file of one volume, and its values."""
+    nibabel = require("nibabel", "Reading NIfTI")
+    errors = nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError
     try:
         image = nibabel.squeeze_image(nibabel.load(file))
-        if grid is not None and image.ndim == 3:
-            axes = nibabel.io_orientation(image.affine), nibabel.io_orientation(grid.affine)
-            image = image.as_reoriented(nibabel.orientations.ornt_transform(*axes))
         volume = _voxels(image)
-    except (OSError, EOFError, zlib.error, nibabel.filebasedimages.ImageFileError) as error:
+    except (OSError, EOFError, zlib.error, *errors) as error:
         raise ValueError(f"{name} cannot be read. Repair it or move it away. ({error})") from error
     if volume.ndim > 3:
         raise ValueError(
-            f"{name} has shape {dimensions(volume.shape)}, but each file of a folder must be one "
-            "volume. Move it away, or pass that file alone."
+            f"{name} has shape {dimensions(volume.shape)}, but must be one volume. Move it away, "
+            "or pass that file alone as the data."
         )
     return image, volume
+
+
+def turn(x: np.ndarray, affine: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flip and order the first three axes like those of `target`. Return a view and its affine."""
+    from nibabel import orientations
+
+    axes = orientations.io_orientation(affine), orientations.io_orientation(target)
+    if np.isnan(axes).any() or np.array_equal(*axes):  # NaN is an axis without a direction.
+        return x, affine
+    change, volume = orientations.ornt_transform(*axes), x.reshape(x.shape + (1,) * (3 - x.ndim))
+    turned = orientations.apply_orientation(volume, change)
+    turned = turned[..., 0] if x.ndim == 2 and turned.shape[2] == 1 else turned
+    return turned, affine @ orientations.inv_ornt_aff(change, volume.shape)
+
+
+def displacement(affines: dict[str, np.ndarray], target: np.ndarray, owner: str) -> list[str]:
+    """Return a note on the volumes whose affine is not `target`, which is that of `owner`."""
+    names = [name for name, a in affines.items() if not np.allclose(a, target, atol=_TOLERANCE)]
+    return [
+        f"The affine of {some(names)} differs from that of {owner}: {name} has "
+        f"{_spell(affines[name])}, and {owner} has {_spell(target)}. Volumes are compared voxel by "
+        "voxel, so register them to one space first."
+        for name in names[:1]
+    ]
+
+
+def _read_folder(path: Path, options: ReadOptions) -> Samples:
+    listed = files_in(path)
+    unpaired = options.version_1 and any(has_suffix(file, _SINGLE) for file in listed)
+    skip = [
+        *options.skip,
+        *(file.with_suffix(".img") for file in options.skip if file.suffix == ".hdr"),
+    ]
+    skip += [other for file in listed if is_volume(file) for other in _companions(file)]
+    files, notes = sample_files(
+        path, lambda file: has_suffix(file, _SINGLE) if unpaired else is_volume(file), skip
+    )
+    first = next(iter(files))
+    grid, volume = read_volume(first, files[first])
+    target = grid.affine if options.model_affine is None else options.model_affine
+    shape = turn(volume, grid.affine, target)[0].shape
+    x = np.empty((len(files), *shape), np.result_type(volume.dtype, np.float32))
+    affines = {}
+    for index, (name, file) in enumerate(files.items()):
+        image, volume = read_volume(name, file)
+        volume, affines[name] = turn(volume, image.affine, target)
+        if volume.shape != shape:
+            raise ValueError(
+                f"{name} has {dimensions(volume.shape)} voxels, but {first} has "
+                f"{dimensions(shape)}. Resample all volumes to one grid."
+            )
+        x[index] = volume
+    notes += displacement(affines, target, first if options.model_affine is None else "the model")
+    return Samples(x, list(files), notes, nifti=grid, affine=target)
+
+
+def _companions(file: Path) -> list[Path]:
+    """Return where an .img has its header, and where SPM keeps its affine."""
+    if not (found := _PAIRED.search(file.name)):
+        return []
+    kinds = ("hdr", "mat") if found[1].islower() else ("HDR", "MAT")
+    return [file.with_name(_PAIRED.sub(rf".{kind}\2", file.name)) for kind in kinds]
+
+
+def _spell(affine: np.ndarray) -> str:
+    rows = (" ".join(f"{value:.7g}" for value in row) for row in affine[:3].round(4) + 0.0)
+    return f"[{'; '.join(rows)}]"
 
 
 def _voxels(image: Any) -> np.ndarray:

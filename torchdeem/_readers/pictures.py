@@ -1,12 +1,18 @@
-"""A folder of pictures, as `(n, height, width)` or `(n, height, width, 3)` on a scale of 0..255."""
+"""A folder of pictures, as `(n, height, width)` or `(n, height, width, 3)` on a scale of 0..255.
 
+A TIFF may add pages before those axes, and have any number of bands after them.
+"""
+
+import math
+import zlib
 from pathlib import Path
 
 import numpy as np
 
 from .._extras import require
-from .folders import sample_files
+from .folders import has_suffix, sample_files
 from .records import ReadOptions, Samples
+from .tiff import exceeds_a_picture, read_tiff
 from .wording import counted, dimensions, some
 
 SUFFIXES = (
@@ -17,43 +23,64 @@ _DECODERS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 
+def is_picture(file: Path) -> bool:
+    return has_suffix(file, SUFFIXES)
+
+
 def read_pictures(path: Path, options: ReadOptions) -> Samples:
     """Read every picture upright. All become colour if one is, or follow the model."""
     require("PIL", "Reading pictures")
-    files, notes = sample_files(path, SUFFIXES)
+    files, notes = sample_files(path, is_picture, options.skip)
     first = next(iter(files))
-    pictures: dict[str, np.ndarray] = {}
-    layered = []
+    pictures: dict[str, np.ndarray] = {}  # Each is (..., height, width, bands).
+    losses: dict[str, list[str]] = {}
     for name, file in files.items():
         try:
-            pictures[name], has_more_frames = _decode(file, options.resize)
-        except (OSError, SyntaxError, ValueError) as error:
+            pictures[name], loss = _decode(file, options)
+        except (OSError, SyntaxError, ValueError, RuntimeError, zlib.error) as error:
             raise ValueError(
                 f"the picture {name} cannot be read. Repair it or move it away. ({error})"
             ) from error
-        if has_more_frames:
-            layered.append(name)
-        _check_size(name, pictures[name].shape[:2], first, pictures[first].shape[:2], options)
-    if layered:
-        notes.append(f"Only the first frame was read of {some(layered)}.")
+        if loss:
+            losses.setdefault(loss, []).append(name)
+        _check_shape(name, pictures[name].shape, first, pictures[first].shape, options)
+    notes += [loss.format(some(names)) for loss, names in losses.items()]
 
-    coloured = sum(picture.ndim == 3 for picture in pictures.values())
-    fitted = _fitted_picture(options)
-    colour = coloured > 0 if fitted is None else len(fitted) == 3
-    if converted := len(pictures) - coloured if colour else coloured:
-        target = "colour" if colour else "grey"
+    fitted = _fitted_picture(pictures[first].shape, options)
+    bands = fitted[-1] if fitted else max(picture.shape[-1] for picture in pictures.values())
+    if converted := sum(picture.shape[-1] != bands for picture in pictures.values()):
+        target = "colour" if bands == 3 else "grey"
         others = "the others" if fitted is None else "those that the model was fitted to"
         notes.append(f"Converted {counted(converted, 'picture')} to {target}, like {others}.")
-    x = np.stack([_with_channels(picture, colour) for picture in pictures.values()])
+    x = np.stack([_with_bands(picture, bands) for picture in pictures.values()])
+    is_stack = not path.is_dir() and pictures[first].ndim > 3
+    if options.sample_axis is not None or (is_stack and not _is_one_sample(x, options)):
+        return Samples(x[0], notes=notes)
     return Samples(x, list(files), notes)
 
 
-def _decode(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, bool]:
-    """Return a picture's first frame, and whether more follow."""
+def _is_one_sample(x: np.ndarray, options: ReadOptions) -> bool:
+    return options.model_shape is not None and x.size == math.prod(options.model_shape)
+
+
+def _decode(file: Path, options: ReadOptions) -> tuple[np.ndarray, str | None]:
+    """Return `(..., height, width, bands)` values, and a note on what they lack."""
+    if options.version_1 or not exceeds_a_picture(file):
+        return _decode_picture(file, options.resize)
+    x, has_others = read_tiff(file)
+    x = x if options.resize is None else _resize_planes(x, options.resize)
+    return x, "Only the largest image was read of {}." if has_others else None
+
+
+def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, str | None]:
     from PIL import Image, ImageOps
 
+    loss = None
     with Image.open(file, formats=_DECODERS) as source:
-        has_more_frames = source.format != "MPO" and getattr(source, "is_animated", False)
+        if source.format != "MPO" and getattr(source, "is_animated", False):
+            loss = "Only the first frame was read of {}."
+        elif source.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in source.tile):
+            loss = "Only 8 of 16 bits were read of {}. A new fit reads all those of a TIFF."
         sixteen_bit = source.mode.startswith("I;16") or (source.mode, source.format) == ("I", "PPM")
         image = ImageOps.exif_transpose(source)
     if sixteen_bit or image.mode in ("I", "F"):  # Pillow's own conversion would clip these.
@@ -66,22 +93,38 @@ def _decode(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, bool]
         image = image.convert(mode)
     if size is not None:
         image = image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
-    return np.asarray(image), has_more_frames
+    return np.atleast_3d(np.asarray(image)), loss
 
 
-def _fitted_picture(options: ReadOptions) -> tuple[int, ...] | None:
-    """Return the model's shape if it is that of the pictures as they are read."""
+def _resize_planes(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    from PIL import Image
+
+    planes = np.moveaxis(x, -1, -3).astype(np.float32)
+    resized = [
+        Image.fromarray(plane).resize((size[1], size[0]), Image.Resampling.BICUBIC)
+        for plane in planes.reshape(-1, *planes.shape[-2:])
+    ]
+    return np.moveaxis(np.reshape(np.array(resized), (*planes.shape[:-2], *size)), -3, -1)
+
+
+def _fitted_picture(found: tuple[int, ...], options: ReadOptions) -> tuple[int, ...] | None:
+    """Return the model's `(height, width, bands)`, if it and `found` are plain pictures."""
     shape = options.model_shape
-    if shape is None or options.shape is not None or len(shape) < 2 or shape[2:] not in ((), (3,)):
+    if shape is None or options.shape is not None or found[2:] not in ((1,), (3,)):
         return None
-    return shape
+    return (*shape, 1) if len(shape) == 2 else shape if shape[2:] == (3,) else None
 
 
-def _check_size(
-    name: str, size: tuple[int, ...], first: str, first_size: tuple[int, ...], options: ReadOptions
+def _check_shape(
+    name: str, shape: tuple[int, ...], first: str, usual: tuple[int, ...], options: ReadOptions
 ) -> None:
-    fitted = _fitted_picture(options)
-    wanted = first_size if fitted is None else fitted[:2]
+    if shape[:-3] != usual[:-3] or (shape[-1] != usual[-1] and {shape[-1], usual[-1]} != {1, 3}):
+        raise ValueError(
+            f"{name} has {_layers(shape)}, but {first} has {_layers(usual)}. Save all with the "
+            "same pages and bands, or move some away."
+        )
+    fitted = _fitted_picture(shape, options)
+    size, wanted = shape[-3:-1], (fitted or usual)[-3:-1]
     if size != wanted:
         other = f"{first} is" if fitted is None else "the model was fitted to"
         raise ValueError(
@@ -90,7 +133,13 @@ def _check_size(
         )
 
 
-def _with_channels(picture: np.ndarray, colour: bool) -> np.ndarray:
-    if picture.ndim == 2:
-        return np.broadcast_to(picture[..., None], (*picture.shape, 3)) if colour else picture
-    return picture if colour else picture @ _LUMA
+def _layers(shape: tuple[int, ...]) -> str:
+    pages = f"{dimensions(shape[:-3])} pages" if shape[:-3] else "1 page"
+    return f"{pages} of {counted(shape[-1], 'band')}"
+
+
+def _with_bands(picture: np.ndarray, bands: int) -> np.ndarray:
+    """Turn grey to colour or back. Grey has no axis of bands."""
+    if bands > 1:
+        return np.broadcast_to(picture, (*picture.shape[:-1], bands))
+    return picture[..., 0] if picture.shape[-1] == 1 else picture @ _LUMA

@@ -1,10 +1,13 @@
 """What every reader is given, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .lazy import Array
 
 
 @dataclass(frozen=True)
@@ -20,20 +23,28 @@ class ReadOptions:
     header: bool | None = None
     id_column: str | None = None
     drop: tuple[str, ...] | None = None
+    mask: Path | None = None
+    skip: tuple[Path, ...] = ()  # Files that are no samples, even if they lie in the folder.
     allow_missing: bool = False
     model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
     model_columns: tuple[str, ...] | None = None  # The columns that it was fitted to.
+    model_affine: np.ndarray | None = None  # The voxel grid that it was fitted on.
+    model_mask: np.ndarray | None = None
+    version_1: bool = False  # Whether it is of that format, and so expects input read as it was.
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
     """Samples in input order."""
 
-    x: np.ndarray  # (n, p1, ..., pM); may be a memory map
+    x: Array  # (n, p1, ..., pM); may be a memory map
     ids: Sequence[str] | None = None
     notes: Sequence[str] = ()  # Whatever the reader skipped or assumed.
     columns: Sequence[str] | None = None  # A table's feature names, if they are distinct.
     nifti: Any = None  # The image whose voxel grid the samples lie on.
+    affine: np.ndarray | None = None  # That of the volumes as they were read, even if folded.
+    mask: np.ndarray | None = None  # (p1, ..., pM), true for the entries that count
+    place: Callable[[int, int], str] | None = None  # Where a sample's entry stands in a table.
 
     def id_of(self, index: int) -> str:
         """Return the user's id for a sample, or its position where the input has no ids."""

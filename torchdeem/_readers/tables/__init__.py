@@ -1,4 +1,4 @@
-"""CSV and TSV files with a row for each sample, as people and spreadsheets save them."""
+"""Tables with a row for each sample: as people and spreadsheets save them, or as Arrow does."""
 
 from .table import read_table
 

@@ -2,13 +2,14 @@
 
 import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..wording import counted, quoted, some
 from .columns import Columns
+from .lists import to_array
 from .numbers import is_number, to_number
 from .rows import Row
 
@@ -17,10 +18,11 @@ _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    x: np.ndarray  # (n, numeric columns), with NaN where a value is missing
-    lines: list[int]
+    x: np.ndarray  # (n, numeric columns) or (n, *a list's shape), with NaN for a missing value
+    lines: Sequence[int]
     labels: list[str]  # The cells of the id column, or else of the first numeric column.
     notes: list[str]
+    unit: str = "line"  # What `lines` counts.
 
 
 def read_body(rows: Iterable[Row], header: Row | None, columns: Columns, decimal: str) -> Body:
@@ -31,7 +33,8 @@ def read_body(rows: Iterable[Row], header: Row | None, columns: Columns, decimal
     skipped: dict[str, list[int]] = {}
     gap: list[int] = []  # The empty rows since the last sample.
     footer: list[Row] = []  # The text after such a gap.
-    label_column = columns.numeric[0] if columns.ids is None else columns.ids
+    label_column = columns.features[0] if columns.ids is None else columns.ids
+    shape = (len(columns.numeric),) if columns.listed is None else ()
     for row in rows:
         if not any(row.cells):
             gap.append(row.line)
@@ -45,13 +48,20 @@ def read_body(rows: Iterable[Row], header: Row | None, columns: Columns, decimal
             footer.append(row)
         else:
             for sample in (*footer, row):  # Text that samples follow was no footer.
-                values.extend(_convert(sample, columns, decimal))
+                _check_width(sample, columns)
+                if columns.listed is None:
+                    values.extend(_convert(sample, columns, decimal))
+                else:
+                    place = f"line {sample.line}, {columns.label(columns.listed)}"
+                    listed = to_array(sample.text(columns.listed), place, shape)
+                    values.frombytes(listed.tobytes())
+                    shape = listed.shape
                 lines.append(sample.line)
                 labels.append(sample.cell(label_column))
             if gap:
                 skipped.setdefault("empty", []).extend(gap)
             gap, footer = [], []
-    x = np.frombuffer(values).reshape(len(lines), len(columns.numeric))
+    x = np.frombuffer(values).reshape(len(lines), *shape)
     if footer:
         skipped["text below the table"] = [row.line for row in footer]
     if len(lines) > 1 and _SUMMARY.fullmatch(labels[-1]):
@@ -66,18 +76,22 @@ def read_body(rows: Iterable[Row], header: Row | None, columns: Columns, decimal
 
 def _is_remark(row: Row, columns: Columns) -> bool:
     """Tell whether a row is free text: it has no number, and no marks for missing ones."""
-    cells = [row.cell(column) for column in columns.numeric]
+    cells = [row.cell(column) for column in columns.features]
     return not any(cell and to_number(cell.replace(",", "."), ".") is not None for cell in cells)
 
 
-def _convert(row: Row, columns: Columns, decimal: str) -> list[float]:
+def _check_width(row: Row, columns: Columns) -> None:
     if len(row.cells) < columns.width or row.extent > columns.width:
         found = row.extent if row.extent > columns.width else len(row.cells)
         raise ValueError(
             f"line {row.line} has {counted(found, 'column')}, but the table has {columns.width}. "
             "Repair or remove that line."
         )
-    cells = [row.cells[column] for column in columns.numeric]
+
+
+def _convert(row: Row, columns: Columns, decimal: str) -> list[float]:
+    cell = row.text if row.lists else row.cells.__getitem__
+    cells = list(map(cell, columns.numeric))
     try:
         if decimal == ".":
             return list(map(float, cells))
@@ -89,7 +103,7 @@ def _convert(row: Row, columns: Columns, decimal: str) -> list[float]:
 
 
 def _convert_cell(row: Row, column: int, columns: Columns, decimal: str) -> float:
-    cell = row.cells[column]
+    cell = row.text(column)
     if (value := to_number(cell, decimal)) is not None:
         return value
     if is_number(cell):

@@ -28,6 +28,14 @@ class Columns:
     numeric: list[int]
     text: list[int]
     ids: int | None
+    listed: int | None = None  # The column that holds a whole sample in each cell.
+
+    @property
+    def features(self) -> list[int]:
+        """The columns whose values are read."""
+        if self.listed is None and not self.numeric:
+            raise ValueError("it has no column of numbers beside its ids and the dropped columns.")
+        return self.numeric if self.listed is None else [self.listed]
 
     def label(self, column: int) -> str:
         """Name a column for a message."""
@@ -56,27 +64,73 @@ def assign_columns(header: Row | None, rows: Sequence[Row], options: ReadOptions
         width = len(names)
         names[0] = re.sub(r"^# +(?=\S)", "", names[0])  # numpy.savetxt marks its header so.
 
-    dropped = {_find(name, names, width, "--drop") for name in options.drop or ()}
     cells = {column: [row.cell(column) for row in rows] for column in range(width)}
-    kept = [c for c in cells if c not in dropped and (any(cells[c]) or (names and names[c]) or c)]
     numbers = set(numeric_columns(rows))
-    text = [c for c in kept if c not in numbers and any(map(is_text, cells[c]))]
-    if options.id_column is None:
-        ids = _declared_ids(names, {column: cells[column] for column in kept}, text)
-    elif options.id_column == "none":
-        ids = None
-    else:
-        ids = _find(options.id_column, names, width, "--id-column")
-    numeric = [column for column in kept if column != ids and column not in text]
-    columns = Columns(names, width, numeric, [column for column in text if column != ids], ids)
-    for column in columns.text:
-        if _holds_amounts(cells[column]):
+    lists = [c for c in cells if 2 * sum(c in row.lists for row in rows) > sum(map(bool, cells[c]))]
+    text = [c for c in cells if c not in numbers and any(map(is_text, cells[c]))]
+    columns = assign_roles(names, cells, text, lists, options)
+    for column in columns.text if columns.listed is None else ():
+        if column in text and _holds_amounts(cells[column]):
             row = next(row for row in rows if is_text(row.cell(column)))
             raise ValueError(
                 f"line {row.line}, {columns.label(column)}: {quoted(row.cell(column))} is not a "
                 f"plain number. Remove its unit or format, or pass --drop {column + 1}."
             )
     return columns
+
+
+def assign_roles(
+    names: list[str] | None,
+    cells: dict[int, list[str]],
+    text: list[int],
+    lists: list[int],
+    options: ReadOptions,
+) -> Columns:
+    """Assign roles from each column's first `cells`. What is not `text` or `lists` is numbers."""
+    width = len(cells)
+    dropped = {_find(name, names, width, "--drop") for name in options.drop or ()}
+    kept = [
+        c
+        for c in cells
+        if c not in dropped and (any(cells[c]) or (names and names[c]) or c or c in lists)
+    ]
+    if options.id_column is None:
+        filled = {c: cells[c] for c in kept if c not in lists and any(cells[c])}
+        ids = _declared_ids(names, filled, text)
+    elif options.id_column == "none":
+        ids = None
+    else:
+        ids = _find(options.id_column, names, width, "--id-column")
+    kept = [column for column in kept if column != ids]
+    numeric = [column for column in kept if column not in text and column not in lists]
+    columns = Columns(names, width, numeric, [], ids)
+    listed = _list_column(columns, [column for column in kept if column in lists], options)
+    if listed is not None and names and ids is None and options.id_column is None:
+        ids = next((column for column in numeric if names_counter(names[column])), None)
+    others = [column for column in kept if column not in numeric and column != listed]
+    return Columns(names, width, [c for c in numeric if c != ids], others, ids, listed)
+
+
+def _list_column(columns: Columns, lists: list[int], options: ReadOptions) -> int | None:
+    """Return the column of lists that holds the samples, if they are not the table's numbers."""
+    names = columns.names
+    if options.key is not None:
+        column = _find(options.key, names, columns.width, "--key")
+        if column not in lists:
+            raise ValueError(
+                f"{columns.label(column)} holds no lists of numbers. Leave out --key, and choose "
+                "among columns of numbers with --drop."
+            )
+        return column
+    if positions_by_name(columns, options.model_columns):
+        return None
+    lists = [c for c in lists if names and (names[c],) == options.model_columns] or lists
+    if len(lists) > 1:
+        raise ValueError(
+            f"{some([columns.label(column) for column in lists])} all hold lists. Choose the "
+            "samples with --key, or leave the others out with --drop."
+        )
+    return lists[0] if lists else None
 
 
 def find_counters(columns: Columns, x: np.ndarray, size: int | None) -> list[int]:
@@ -133,9 +187,13 @@ def positions_by_name(columns: Columns, wanted: Sequence[str] | None) -> list[in
 
 def column_notes(columns: Columns, features: list[int], counters: list[int]) -> list[str]:
     """Report the columns that were left out, and features that look like known labels."""
+    groups = {"text": columns.text, "row numbers": counters}
+    if columns.listed is not None:
+        reason = f"the samples are the lists in {columns.label(columns.listed)}"
+        groups = {reason: sorted(columns.text + columns.numeric)}
     notes = [
         f"Left out {some([columns.label(column) for column in group])}: {reason}."
-        for group, reason in ((columns.text, "text"), (counters, "row numbers"))
+        for reason, group in groups.items()
         if group
     ]
     return notes + [

@@ -16,7 +16,9 @@ _ID_NAME = re.compile(
     r"(file|sample|subject|patient|participant|case|record|item|image|obs|observation)"
     r"[\W_]*(id|name|no\.?|nr\.?|number)?|name)|.*[a-z]I[Dd]"
 )
-_COUNTER_NAME = re.compile(r"(?i:|#|unnamed: \d+|index|idx|row[\W_]*(names?|number)?|nr\.?|no\.)")
+_COUNTER_NAME = re.compile(
+    r"(?i:|#|unnamed: \d+|__index_level_0__|index|idx|row[\W_]*(names?|number)?|nr\.?|no\.)"
+)
 
 
 def names_ids(name: str) -> bool:
@@ -64,7 +66,7 @@ def find_heading(rows: Sequence[Row], has_header: bool | None) -> Heading:
         header: Row | None = rows[at]
         skipped = [*rows[:at]]
         start = at + 1
-        while not counts[start] and _is_subheading(rows[start], columns):
+        while start < len(rows) and not counts[start] and _is_subheading(rows[start], columns):
             skipped.append(rows[start])
             start += 1
         return Heading(header, start, _skipped(skipped))
@@ -101,7 +103,8 @@ def _is_subheading(row: Row, columns: list[int]) -> bool:
     """Tell whether a row without numbers, just below the header, holds units or a rule."""
     labels = [cell for column, cell in enumerate(row.cells) if column not in columns]
     unlabelled = all(re.fullmatch(r"(?i)\W*(units?)?\W*", cell) for cell in labels)
-    return unlabelled and any(is_text(row.cell(column)) for column in columns)
+    cells = [row.cell(column) for column in columns]
+    return unlabelled and (any(map(is_text, cells)) or set(cells) - {""} == {"-"})
 
 
 def _is_blank_sample(row: Row, columns: list[int]) -> bool:

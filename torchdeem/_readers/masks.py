@@ -1,0 +1,82 @@
+"""Settle which entries count, and check that those have values."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .lazy import chunks
+from .nifti import displacement, turn
+from .records import ReadOptions, Samples
+from .wording import counted, dimensions, some
+
+
+def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Samples:
+    """Return `samples` with the values of `mask`, which are inside where they are not 0 or NaN."""
+    values, notes, shape = mask.x[:], [*mask.notes], samples.x.shape[1:]
+    if mask.affine is not None and samples.affine is not None:
+        values, affine = turn(values, mask.affine, samples.affine)
+        notes += displacement({name: affine}, samples.affine, "the scans")
+    sizes = [[size for size in each if size > 1] for each in (values.shape, shape)]
+    if sizes[0] != sizes[1] and not (folded and values.size == math.prod(shape)):
+        raise ValueError(
+            f"the mask has shape {dimensions(values.shape) or 1}, but the samples have "
+            f"{dimensions(shape)}. Resample it to their grid."
+        )
+    inside = (values != 0) & ~np.isnan(values)
+    if not inside.any():
+        raise ValueError("the mask is empty. Mark the entries to use with a value other than 0.")
+    if np.ptp(values[inside].astype(float)) > 0:
+        notes.append(f"The mask {name} holds several values; all but 0 count as inside.")
+    return replace(samples, mask=inside.reshape(shape), notes=[*samples.notes, *notes])
+
+
+def mask_empty_entries(samples: Samples) -> Samples:
+    """Take the entries that are NaN in every sample out of the mask, with a note."""
+    shape = samples.x.shape[1:]
+    if samples.x.dtype.kind != "f":
+        return samples
+    inside = np.ones(math.prod(shape), bool) if samples.mask is None else samples.mask.ravel()
+    empty = inside.copy()
+    for _, x in chunks(samples.x):
+        empty &= np.isnan(x).all(0)
+        if not empty.any():
+            return samples
+    if empty.sum() == inside.sum():
+        raise ValueError("every value is missing, so there is nothing to cluster.")
+    note = f"Masked {empty.sum():,} of {empty.size:,} entries, which are NaN in every sample"
+    if len(samples.columns or ()) == empty.size:
+        note += f": {some(np.array(samples.columns)[empty].tolist())}"
+    mask = (inside & ~empty).reshape(shape)
+    return replace(samples, mask=mask, notes=[*samples.notes, note + "."])
+
+
+def check_values(samples: Samples, options: ReadOptions) -> None:
+    """Name the line or the file of a bad value. For an array, the estimator names its index."""
+    if (samples.place is None and samples.ids is None) or samples.x.dtype.kind != "f":
+        return
+    x, mask = samples.x[:], options.model_mask if samples.mask is None else samples.mask
+    counts = np.zeros(len(x), int)
+
+    def find_bad(values: np.ndarray) -> np.ndarray:
+        bad = np.isinf(values) if options.allow_missing else ~np.isfinite(values)
+        return bad if mask is None else bad & mask.ravel()
+
+    for rows, values in chunks(x):
+        counts[rows] = find_bad(values).sum(1)
+    if not counts.any():
+        return
+    sample = int(counts.nonzero()[0][0])
+    values = x[sample].ravel()
+    entry = int(find_bad(values).argmax())
+    if samples.place is not None:
+        place, total, cure = samples.place(sample, entry), "cell", "Fill it in"
+    else:
+        index = " ".join(map(str, np.unravel_index(entry, x.shape[1:])))
+        place, total, cure = f"{samples.id_of(sample)}, at {index}", "NaN", "Fit with a --mask"
+    if np.isinf(values[entry]):
+        raise ValueError(f"{place}: the value is infinite. Correct it, or mark it as missing.")
+    raise ValueError(
+        f"{place}: the value is missing ({counted(int(counts.sum()), total)} in all). "
+        f"{cure}, or pass --missing impute."
+    )

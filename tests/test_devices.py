@@ -3,10 +3,11 @@ import torch
 from device_check import GPU, cost_of_an_iteration, fake_gpu
 from oracle import blobs
 from sklearn.datasets import load_digits
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
 
-from torchdeem import DEEM
-from torchdeem._data import sampling, transfer
+from torchdeem import DEEM, _linalg
+from torchdeem._data import sampling, source, transfer
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 
@@ -63,6 +64,35 @@ def test_an_iteration_waits_for_the_device_at_most_twice(arguments):
     assert cost_of_an_iteration(DEEM(random_state=0, **arguments), X, tol=1e-12)[1] <= 2
 
 
+@pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
+@pytest.mark.parametrize("real", [False, True])
+def test_mps_gets_no_float64_and_no_decomposition(make, real, monkeypatch):
+    monkeypatch.setattr(_linalg, "_is_mps", lambda device: device == GPU)
+    X = (DIGITS[:150] if real else blobs(k=3)[0]).double()
+
+    class NoDoubles(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **kwargs or {})
+            assert getattr(result, "dtype", None) != torch.float64 or result.device != GPU, func
+            return result
+
+    with fake_gpu() as counts, NoDoubles():
+        model = make(3, device=GPU, max_iter=3).fit(X, sample_weight=torch.ones(len(X)))
+        assert model.partial_fit(X).score_samples(X).dtype == torch.float64
+    assert not {"_linalg_eigh", "linalg_qr", "_linalg_svd"} & counts.ops.keys()
+
+
+def test_cached_blocks_count_as_free_memory(monkeypatch):
+    for name, value in {
+        "mem_get_info": (30, 900),
+        "memory_reserved": 500,
+        "memory_allocated": 230,
+    }.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    devices = torch.device("cpu"), torch.device("cuda")
+    assert transfer.worth_holding(100, *devices) and not transfer.worth_holding(101, *devices)
+
+
 def test_forward_never_waits_for_the_device():
     X = blobs()[0]
     with fake_gpu() as counts:
@@ -83,6 +113,6 @@ def test_cuda_agrees_with_the_cpu(make, real):
 
 @needs_cuda
 def test_cuda_streams_pinned_chunks(make, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (0, 0))
+    monkeypatch.setattr(source, "worth_holding", lambda *_: False)
     X, y = blobs(8000)
     assert clustering_error(y, make(2, device="cuda", batch_size=500).fit_predict(X)) == 0

@@ -190,7 +190,7 @@ def test_a_lazily_sliced_array_is_never_read_whole():
     labels = model.fit_predict(lazy)
     assert isinstance(labels, np.ndarray) and (model.predict(lazy) == labels).all()
     assert max(lazy.asked) == 16
-    torch.testing.assert_close(model.means_, DEEM(random_state=0).fit(X).means_)
+    torch.testing.assert_close(model.means_, DEEM(batch_size=16, random_state=0).fit(X).means_)
     wide = X.long().numpy()
     wide[-1] += 2**30
     assert fit(Watched(wide)).means_.dtype == torch.float64

@@ -8,10 +8,6 @@ from typing import Any
 import torch
 
 
-def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """No autocast on `device` and no TF32, either of which rounds a product to three digits."""
     if torch.compiler.is_compiling():  # Traced code cannot change a switch of the process.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._kronecker import outer
+from ._linalg import eigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class Eigen:
     @classmethod
     def of(cls, factor: Tensor) -> "Eigen":
         """Decompose a positive semi-definite matrix."""
-        values, basis = torch.linalg.eigh(factor)
+        values, basis = eigh(factor)
         return cls(values.relu(), basis, torch.zeros_like(values[..., :1]))
 
     @classmethod

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kronecker import Dims
-from .._precision import widest_dtype
+from .._linalg import widest_dtype
 from .._records import map_tensors
 from .inputs import Reader, chunk_rows
 from .per_row import check_lengths, lined_up

@@ -15,7 +15,8 @@ from .._data.inputs import ArrayReader, Reader, chunk_rows, open_reader, unpacke
 from .._data.transfer import on_device
 from .._data.validation import validate
 from .._kronecker import Dims
-from .._precision import full_precision, widest_dtype
+from .._linalg import widest_dtype
+from .._precision import full_precision
 from .._records import Model, Rule
 from .._steps.impute import Imputer
 from . import outputs

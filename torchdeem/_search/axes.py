@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._data.source import Chunk, Source
 from .._kronecker import apply
+from .._linalg import widest_dtype
 from .._records import Model, Rule
-from .._steps.covariance import widest_dtype
 from .._steps.density import responsibilities
 from .._steps.discriminant import canonical_axes
 from .._steps.m_step import normalised

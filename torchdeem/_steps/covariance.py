@@ -111,7 +111,3 @@ def whiteners(factors: Factors) -> Factors:
 
 def precisions(factors: Factors) -> Factors:
     return tuple(w.mT @ w for w in whiteners(factors))
-
-
-def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64

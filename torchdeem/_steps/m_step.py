@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._kronecker import Factors, identity_like
-from .covariance import root, widest_dtype
+from .._linalg import widest_dtype
+from .covariance import root
 
 Squares = Callable[[Tensor], Factors]  # sums of squares of rows (..., count, p)
 

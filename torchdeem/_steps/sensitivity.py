@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._kronecker import Factors, apply, diagonal, outer
+from .._precision import full_precision
 from .covariance import precisions
 from .splitting import group_norms
 
@@ -43,7 +44,7 @@ class _Response(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        with torch.autocast(gradient.device.type, enabled=False):
+        with full_precision(gradient.device):
             return ctx.solve(gradient), None
 
 

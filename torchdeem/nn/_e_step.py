@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import FitWarning
+from .._linalg import widest_dtype
+from .._precision import full_precision
 from .._records import Rule
 from .._steps.e_step import paper_rule
 from ._mixture import TensorNormalMixture, checked_roots, require_valid
@@ -45,7 +47,7 @@ class PenalizedEStep(nn.Module):
     def forward(self, X: Tensor, mixture: TensorNormalMixture) -> Tensor:
         """The (..., n, K) log responsibilities of `X` (n, p1, ..., pM)."""
         batch, x = self._batch(mixture), mixture._rows(X)
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             center, rule = self._rule(mixture, batch, x.dtype)
             values = rule.logits(x - center).log_softmax(1).mT
         return values.reshape(*batch, *values.shape[1:])
@@ -53,7 +55,7 @@ class PenalizedEStep(nn.Module):
     def coefficients(self, mixture: TensorNormalMixture) -> Tensor:
         """B, of shape (..., K, p1, ..., pM). It is zero for cluster 0."""
         batch = self._batch(mixture)
-        with torch.autocast(mixture.means.device.type, enabled=False):
+        with full_precision(mixture.means.device):
             coef = self._rule(mixture, batch, compute_dtype(mixture.means))[1].coef
         return coef.reshape(*batch, -1, *mixture.event_shape)
 
@@ -99,7 +101,7 @@ class PenalizedEStep(nn.Module):
 
 def _as_tensor(penalty: object, device: torch.device) -> Tensor:
     if isinstance(penalty, Real) and not isinstance(penalty, bool):
-        dtype = torch.float32 if device.type == "mps" else torch.float64
+        dtype = widest_dtype(device)
         return torch.tensor(float(penalty), dtype=dtype, device=device)
     require_tensor("penalty", penalty)
     assert isinstance(penalty, Tensor)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._kronecker import slice_means
+from .._precision import full_precision
 from .._steps.covariance import floors, stabilised
 from .._steps.m_step import normalised, residual_sums, weighted_sums, within_sums
 from .._steps.moments import PlainMoments
@@ -37,7 +38,7 @@ class MomentMStep(nn.Module):
         dims, batch = tuple(X.shape[1:]), responsibilities.shape[:-2]
         dtype = compute_dtype(X, responsibilities)
         x, shares = X.flatten(1).to(dtype), flat_batch(responsibilities.to(dtype), batch, 2).mT
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             center = (x[0] + (x - x[0]).mean(0)).detach()  # A constant entry becomes exactly 0.
             x, weight = x - center, shares.sum(1).clamp_min(torch.finfo(dtype).tiny ** 0.5)
             total = weight.sum(1, keepdim=True)

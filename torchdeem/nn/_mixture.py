@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._kronecker import Dims
+from .._precision import full_precision
 from .._records import Mixture
 from .._steps.density import Density
 from ._tensors import batch_shape, compute_dtype, flat_batch, never_half, require_tensor
@@ -72,7 +73,7 @@ class TensorNormalMixture(nn.Module):
 
     def _evaluate(self, X: Tensor, function: Callable[[Density, Tensor], Tensor]) -> Tensor:
         x, batch = self._rows(X), self.batch_shape
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             center, mixture = self._record(batch, x.dtype)
             roots, valid = checked_roots(mixture)
             # Elsewhere a check would make the host wait, so an invalid mixture gives NaN.

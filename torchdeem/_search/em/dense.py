@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..._data.source import Chunk, Source
 from ..._kronecker import diagonal, fibres
+from ..._linalg import widest_dtype
 from ..._records import Mixture, Rule
 from ..._spectrum import Eigen, operator
-from ..._steps.covariance import widest_dtype
 from ..._steps.discriminant import contrasts, discriminants, refit_in_span
 from ..._steps.lasso import Read
 from ..._steps.splitting import group_norms, improve_everywhere

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._data.source import Chunk, Source
+from ..._linalg import eigh, orthonormal
 
 _SKETCH = 2**23  # numbers
 
@@ -19,11 +20,8 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
     scores = draws.to(sample.device, sample.dtype)
     for _ in range(3 if width < min(sample.p, sample.n) else 1):
         loadings = sample.combine(_weighted(scores, sample)).T
-        scores = _projected(sample, torch.linalg.qr(loadings).Q)
-    return (
-        scores
-        @ torch.linalg.eigh(_weighted(scores, sample) @ scores).eigenvectors.flip(1)[:, :count]
-    )
+        scores = _projected(sample, orthonormal(loadings))
+    return scores @ eigh(_weighted(scores, sample) @ scores)[1].flip(1)[:, :count]
 
 
 def _weighted(scores: Tensor, sample: Source) -> Tensor:

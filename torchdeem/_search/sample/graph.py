@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
+from ..._linalg import eigvalsh
 from ..._steps.covariance import shrink, whiteners
 
 _NEIGHBOURS = 12
@@ -93,7 +94,7 @@ def _core(variances: Tensor) -> Tensor:
 
 
 def _directions(x: Tensor) -> Tensor:
-    values = torch.linalg.eigvalsh(x.T @ x / len(x))
+    values = eigvalsh(x.T @ x / len(x))
     return normalize(torch.cat([x, _core(values).sqrt().expand(len(x), 1)], 1), eps=1e-30)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._linalg import eigh, orthonormal
 from ..._steps.kmeans import affordable_runs, best_run, kmeans_runs
 from ..sample.graph import Graph
 from ..sample.overview import Overview
@@ -55,8 +56,8 @@ class Diffusion:
             before, block = block, walk(block).mul_(1.4).sub_(block, alpha=0.15)
             for _ in range(9 if n > 10 * width else 2):
                 before, block = block, walk(block).mul_(2.8).sub_(block, alpha=0.3).sub_(before)
-            block = torch.linalg.qr(block).Q.contiguous()
-        values, turn = torch.linalg.eigh(block.T @ walk(block))
+            block = orthonormal(block).contiguous()
+        values, turn = eigh(block.T @ walk(block))
         return cls(block @ turn.flip(1), values.flip(0))
 
     def labels(self, k: int, generator: torch.Generator, weight: Tensor | None) -> Tensor:

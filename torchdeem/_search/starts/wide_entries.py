@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._data.source import Chunk, Source
 from ..._kronecker import Dims, Factors, apply, diagonal, outer, submatrix
+from ..._linalg import eigh
 from ..._steps.covariance import precisions, root
 from ..._steps.kmeans import affordable_runs, best_run, kmeans_runs
 from ..sample.overview import Overview
@@ -74,7 +75,7 @@ def _views(sample: Source, factors: Factors) -> tuple[list[str], Tensor]:
     columns, weight = torch.arange(sizes[-1], device=sample.device), sample.per_row.weight
     stack = torch.stack([x * (columns < size) for _, size, x in views]).nan_to_num_(0, 0, 0)
     weighted = stack.mT if weight is None else stack.mT * weight
-    turn = torch.linalg.eigh(weighted @ stack).eigenvectors.flip(2)
+    turn = eigh(weighted @ stack)[1].flip(2)
     return [name for name, _, _ in views], stack @ turn
 
 

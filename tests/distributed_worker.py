@@ -54,6 +54,23 @@ def loaders_notes_and_missing_entries_may_differ_by_rank():
     assert torch.equal(model.predict(X), 1 - y)
 
 
+def covariates_are_coded_and_estimated_over_all_ranks():
+    X, y = blobs(300, dtype=torch.float64)
+    site = torch.where(torch.arange(300) < 150, 0, 1 + torch.arange(300) % 2)  # Rank 0 has one.
+    X, mask = X + 9 * blobs(3, seed=1)[0][site], torch.arange(20).view(5, 4) > 0
+    own = {"site": [f"site {number}" for number in shard(site, y).tolist()]}
+    design = torch.cat([torch.eye(2)[y], torch.eye(3)[site, 1:]], 1).double()
+    expected = torch.linalg.lstsq(design, (X * mask).flatten(1)).solution[2:]
+    for make in ESTIMATORS.values():
+        model = make(2, random_state=0).fit(shard(X, y), mask=mask, covariates=own, group=WORLD)
+        assert_shared(model)
+        assert torch.allclose(model.covariate_effects_.flatten(1), expected, atol=0.02)
+    with pytest.raises(ValueError, match="differ in mask"):
+        DEEM().fit(X, mask=mask.roll(RANK), group=WORLD)
+    with pytest.raises(ValueError, match="differ in covariates"):
+        DEEM().fit(shard(X, y), covariates=own if RANK else None, group=WORLD)
+
+
 def traffic_does_not_grow_with_the_rows():
     sent, real = [], dist.all_reduce
     dist.all_reduce = lambda tensor, **kwargs: (sent.append(tensor.numel()), real(tensor, **kwargs))
@@ -125,6 +142,7 @@ if __name__ == "__main__":
     RANK, WORLD = dist.get_rank(), dist.group.WORLD
     every_method_matches_the_pooled_fit()
     loaders_notes_and_missing_entries_may_differ_by_rank()
+    covariates_are_coded_and_estimated_over_all_ranks()
     traffic_does_not_grow_with_the_rows()
     trouble_on_one_rank_is_raised_on_all()
     data_parallel_leaves_each_rank_its_fit_until_one_is_shared()

@@ -118,7 +118,7 @@ def test_other_invalid_arguments_are_named():
 
 
 @pytest.mark.parametrize(
-    ("dims", "advice"), [((256 * 256 * 3,), "Do not flatten"), ((2,) * 9, "Merge")]
+    ("dims", "advice"), [((128**3,), "Do not flatten"), ((20000, 3), "Split"), ((2,) * 9, "Merge")]
 )
 def test_limits_are_refused_before_any_data_is_read(make, dims, advice):
     with pytest.raises(ValueError, match=advice):

@@ -63,7 +63,7 @@ def test_imputation_gives_the_conditional_mean():
     sigma, mean, x = kron(model.covariances_), model.means_.flatten().numpy(), X[0].flatten()
     hidden = np.arange(12) % 3 == 1
     gain = sigma[hidden][:, ~hidden] @ np.linalg.inv(sigma[~hidden][:, ~hidden])
-    filled = Imputer(model._model())(x.masked_fill(torch.tensor(hidden), torch.nan)[None])[0]
+    filled = Imputer(model._fitted().model)(x.masked_fill(torch.tensor(hidden), torch.nan)[None])[0]
     np.testing.assert_allclose(filled[hidden], mean[hidden] + gain @ (x.numpy() - mean)[~hidden])
     assert torch.equal(filled[~hidden], x[~hidden])
 

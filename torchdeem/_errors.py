@@ -25,3 +25,15 @@ def not_fitted(name: str) -> NotFittedError:
 @functools.cache
 def _joined(theirs: type) -> type[NotFittedError]:
     return type("NotFittedError", (NotFittedError, theirs), {})
+
+
+class UnformedError(ValueError, AttributeError):
+    """The covariance of a long vector was needed as a matrix."""
+
+
+def unformed(p: int) -> UnformedError:
+    return UnformedError(
+        f"The covariance of a vector of {p:,} entries would take {4 * p**2 / 1e9:,.0f} GB, so it "
+        "is not formed. Use variances_ for its diagonal, score_samples(X) for the density, and "
+        "sample(n) for draws."
+    )

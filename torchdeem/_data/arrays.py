@@ -14,6 +14,7 @@ Array = Tensor | np.ndarray
 
 MAX_MODES = 8
 MAX_MODE_SIZE = 16384
+MAX_VECTOR_SIZE = 1_000_000
 
 
 def as_array(X: Any, name: str = "X") -> Array:
@@ -129,11 +130,16 @@ def check_limits(dims: Dims) -> None:
             f"Samples of shape {dims} have {len(dims)} modes; the limit is {MAX_MODES}. Merge "
             "small modes with reshape, and drop those of size 1 with squeeze."
         )
-    if (size := max(dims)) > MAX_MODE_SIZE:
+    if len(dims) == 1 and dims[0] > MAX_VECTOR_SIZE:
+        raise ValueError(
+            f"Samples are vectors of {dims[0]:,} entries; the limit is {MAX_VECTOR_SIZE:,}. Do not "
+            "flatten: reshape to the natural modes, such as (n, x, y, z), or keep fewer entries."
+        )
+    if len(dims) > 1 and (size := max(dims)) > MAX_MODE_SIZE:
         raise ValueError(
             f"Samples of shape {dims} have a mode of size {size}, whose covariance would take "
-            f"{4 * size**2 / 1e9:.1f} GB; the limit is {MAX_MODE_SIZE}. Do not flatten: reshape to "
-            "the natural modes, such as (n, height, width, channels), or reduce that mode first."
+            f"{4 * size**2 / 1e9:.1f} GB; the limit is {MAX_MODE_SIZE}. Split that mode into its "
+            f"natural modes, or pass flat vectors, which may have {MAX_VECTOR_SIZE:,} entries."
         )
 
 

@@ -36,12 +36,14 @@ def lined_up(reader: Reader, per_row: PerRow) -> Reader:
 
 def check_lengths(per_row: PerRow, n: int) -> None:
     for name, column in _given(per_row).items():
-        if len(column) != n:
-            raise ValueError(f"{name} has {len(column)} values for {n} samples. Give one to each.")
+        if column.shape[0] != n:
+            kind = "rows" if column.ndim > 1 else "values"
+            raise ValueError(f"{name} has {len(column)} {kind} for {n} samples. Give one to each.")
 
 
 def _given(per_row: PerRow) -> dict[str, Tensor]:
     named = {"sample_weight": per_row.weight, "known_labels": per_row.known, "init": per_row.start}
+    named["covariates"] = per_row.covariates
     return {name: column for name, column in named.items() if column is not None}
 
 

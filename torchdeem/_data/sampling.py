@@ -104,7 +104,7 @@ def _within(index: Tensor, rows: slice) -> Tensor:
 
 def _in_memory(source: Source, x: Tensor, per_row: PerRow) -> Source:
     reader = ArrayReader(x, source.dims, source.dtype)
-    return replace(source, reader=reader, n=len(x), per_row=per_row, ranks=Ranks())
+    return replace(source, reader=reader, n=len(x), per_row=per_row, ranks=Ranks(), grid=None)
 
 
 def _pooled(local: Source, ranks: Ranks, first: int, size: int) -> Source:
@@ -142,8 +142,10 @@ def _merged(source: Source) -> Source:
 
 
 def _hash(chunk: Chunk, stride: int) -> Tensor:
-    """A 64-bit key of each row's bits and labels."""
-    words = (chunk.x[:, ::stride] + 0.0).contiguous().view(torch.int32).long()  # -0.0 becomes 0.0
+    """A 64-bit key of each row's bits, covariates and labels."""
+    x, z = chunk.x[:, ::stride], chunk.per_row.covariates
+    x = x if z is None else torch.cat([x, z], 1)
+    words = (x + 0.0).contiguous().view(torch.int32).long()  # -0.0 becomes 0.0
     labels = [
         column[:, None]
         for column in (chunk.per_row.known, chunk.per_row.start)

@@ -10,6 +10,8 @@ from torch import Tensor
 from .._kronecker import Dims, Factors, outer
 from .._records import map_tensors, take
 from .collector import Collector
+from .covariates import Regression
+from .grid import Grid
 from .inputs import Reader, chunk_rows
 from .ranks import Ranks
 from .transfer import on_device, worth_holding
@@ -17,11 +19,12 @@ from .transfer import on_device, worth_holding
 
 @dataclass(frozen=True, eq=False)
 class PerRow:
-    """What the user said about each row; all are (n,)."""
+    """What the user said about each row."""
 
-    weight: Tensor | None = None
-    known: Tensor | None = None  # -1 where unknown
-    start: Tensor | None = None
+    weight: Tensor | None = None  # (n,)
+    known: Tensor | None = None  # (n,), -1 where unknown
+    start: Tensor | None = None  # (n,)
+    covariates: Tensor | None = None  # (n, q), which a source holds centred
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,8 @@ class Source:
     batch_size: int | None = None
     ranks: Ranks = field(default_factory=Ranks)
     has_missing: bool = False  # whether any rank has NaN entries
+    grid: Grid | None = None  # where the reader's entries go, unless they are there already
+    regression: Regression | None = None  # the rows are presented less its effects
     scaling: Scaling | None = None
     fill: Callable[[Tensor], Tensor] | None = None  # replaces NaN in uncentred rows
     entries: Tensor | None = None  # the only entries to present; `dims` is then their shape
@@ -86,6 +91,9 @@ class Source:
 
     def scaled(self, scaling: Scaling) -> "Source":
         return replace(self, scaling=scaling, held=None)
+
+    def regressed(self, regression: Regression) -> "Source":
+        return replace(self, regression=regression, held=None)
 
     def narrowed(self, entries: Tensor, dims: Dims) -> "Source":
         """The sub-tensors of shape `dims` at the flat positions `entries`."""
@@ -172,6 +180,10 @@ class Source:
 
     def _present(self, x: Tensor, at: slice) -> Chunk:
         per_row, scaling = self._per_row(at), self.scaling
+        if self.grid is not None:
+            x = self.grid.place(x)
+        if self.regression is not None and per_row.covariates is not None:
+            x = self.regression.residuals(x, per_row.covariates)
         if self.fill is not None:
             x = self.fill(x)
         if scaling is not None:
@@ -190,5 +202,5 @@ class Source:
     def _nothing(self) -> Chunk:
         """One weightless row, which gives a rank without data sums of the right shapes."""
         x = torch.zeros(1, self.p, dtype=self.dtype, device=self.device)
-        per_row = map_tensors(lambda column: column.new_zeros(1), self.per_row)
+        per_row = map_tensors(lambda column: column.new_zeros(1, *column.shape[1:]), self.per_row)
         return Chunk(x, replace(per_row, weight=x.new_zeros(1)), slice(0, 1))

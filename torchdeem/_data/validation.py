@@ -1,6 +1,7 @@
 """The first pass over an input: count its rows, check its values and open it as a source."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor
 from .._kronecker import Dims
 from .._linalg import widest_dtype
 from .._records import map_tensors
+from .covariates import Regression, covariate_moments
+from .grid import Grid, inside
 from .inputs import Reader, chunk_rows
 from .per_row import check_lengths, lined_up
 from .ranks import Ranks
@@ -22,17 +25,24 @@ class Counts:
     has_missing: bool
 
 
-def validate(reader: Reader, dtype: torch.dtype, allow_nan: bool, rows: int | None) -> Counts:
-    """Count the rows. Raise for inf, and for NaN unless it is allowed."""
-    rows, n, probe = rows or chunk_rows(reader.dims, reader.device), 0, None
-    for x in reader.batches(rows, dtype):
+def validate(
+    reader: Reader, dtype: torch.dtype, mask: Tensor | None, allow_nan: bool, rows: int | None
+) -> Counts:
+    """Count the rows. Raise for inf inside the `mask`, and for NaN unless it is allowed."""
+
+    def batches() -> Iterator[Tensor]:
+        for x in reader.batches(rows or chunk_rows(reader.dims, reader.device), dtype):
+            yield inside(x, mask)
+
+    n, probe = 0, None
+    for x in batches():
         n, probe = n + len(x), x.sum() * 0 if probe is None else probe + x.sum() * 0
     if probe is None or math.isfinite(probe):
         return Counts(n, False)
 
     nans = infs = seen = 0
     place = None
-    for x in reader.batches(rows, dtype):
+    for x in batches():
         nans, infs = nans + int(x.isnan().sum()), infs + int(x.isinf().sum())
         bad = x.isinf() if allow_nan else ~x.isfinite()
         if place is None and bad.any():
@@ -42,7 +52,7 @@ def validate(reader: Reader, dtype: torch.dtype, allow_nan: bool, rows: int | No
     if place is None:
         return Counts(n, nans > 0)
     found = [f"{nans} NaN"] * (nans > 0 and not allow_nan) + [f"{infs} inf"] * (infs > 0)
-    cure = "" if allow_nan or not nans else ', or pass missing="impute" to fill in NaN'
+    cure = "" if allow_nan or not nans else ', mask them, or pass missing="impute" to fill in NaN'
     raise ValueError(
         f"X holds {' and '.join(found)} value(s) as {dtype}, the first at X[{place}]. Remove or "
         f"replace them{cure}."
@@ -54,16 +64,17 @@ def open_source(
     per_row: PerRow,
     ranks: Ranks,
     *,
+    mask: Tensor | None,
     device: torch.device,
     dtype: torch.dtype | None,
     batch_size: int | None,
     allow_nan: bool,
 ) -> Source:
-    """The uncentred source of this rank."""
+    """The uncentred source of this rank, as yet without its covariates."""
 
     def inspect() -> tuple[Reader, Counts]:
         watched = lined_up(reader, per_row)
-        found = validate(watched, dtype or reader.dtype, allow_nan, batch_size)
+        found = validate(watched, dtype or reader.dtype, mask, allow_nan, batch_size)
         check_lengths(per_row, found.n)
         return watched, found
 
@@ -98,10 +109,23 @@ def open_source(
     )
     per_row = map_tensors(lambda tensor: tensor.to(device), per_row)
     reader = reader if found.n else replace(reader, dims=dims)
+    grid = Grid.of(dims, None if mask is None else mask.to(device))
     source = Source(
-        reader, found.n, dims, dtype, device, per_row, total * factor, batch_size, ranks
+        reader, found.n, grid.modes, dtype, device, per_row, total * factor, batch_size, ranks
     )
-    return replace(source, has_missing=any(rank[0].has_missing for rank in every))
+    return replace(source, has_missing=any(rank[0].has_missing for rank in every), grid=grid)
+
+
+def with_covariates(
+    source: Source, z: Tensor, names: list[str], regression: Regression | None
+) -> Source:
+    """`source` with the covariates `z` (n, q), and their `regression` or else no effects yet."""
+    if regression is None:
+        moments = covariate_moments(z, source.per_row.weight, names, source.ranks)
+        center, covariance = (part.to(source.dtype).to(source.device) for part in moments)
+        regression = Regression(center, covariance, center.new_zeros(len(center), source.p))
+    per_row = replace(source.per_row, covariates=regression.centred(z))
+    return replace(source, per_row=per_row, regression=regression)
 
 
 def _one_shape(shapes: list[Dims]) -> Dims:

@@ -60,6 +60,11 @@ def batch_key(value: Any) -> str | int | None:
     return value
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """Only the arguments that are set, since a subclass's method may not take the others."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def checked_schedule(schedule: Callable[[int], Any]) -> Callable[[int], float]:
     return lambda iteration: number(f"penalty({iteration})", schedule(iteration))
 

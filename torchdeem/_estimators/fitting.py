@@ -2,101 +2,123 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._data.arrays import check_limits
+from .._data.coding import Coding, coded, coded_names, find_coding, read_table
+from .._data.columns import by_name, column_names
+from .._data.grid import read_mask
 from .._data.inputs import Reader, open_reader
 from .._data.per_row import read_per_row
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
-from .._data.validation import open_source
+from .._data.validation import open_source, with_covariates
 from .._precision import full_precision
-from .._records import Model, map_tensors
+from .._records import map_tensors
 from .._search import driver
-from .._search.method import Method
 from .._search.settings import Settings
 from . import arguments, outputs, reporting, state
 from .module import install
-from .prediction import run_model, working_dtype
+from .prediction import Input, run_model, working_dtype
+from .state import Fitted
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
 
 
-def fit(estimator: MixtureEstimator, X: Any, weight: Any, known: Any, group: Any) -> None:
-    def prepare() -> tuple[Method, Settings, Reader, PerRow]:
-        method, settings = estimator._method(), estimator._settings()
-        reader = open_reader(X, arguments.batch_key(estimator.batch_key))
-        if estimator.warm_start and estimator.__sklearn_is_fitted__():
-            settings = _warm(estimator, settings, reader)
-        return method, settings, reader, per_row(estimator, settings, weight, known)
+@dataclass(frozen=True, eq=False)
+class Data:
+    """What a fit is given, checked as far as can be without a pass over it."""
 
-    ranks = Ranks(group)
-    method, settings, reader, rows = ranks.each(prepare)
+    reader: Reader
+    per_row: PerRow  # on the host; its covariates are coded, but not centred
+    mask: Tensor | None
+    names: list[str] | None
+    coding: Coding
+
+    def description(self) -> dict[str, Any]:
+        """What a new fit remembers of its input."""
+        known = {"_feature_names": self.names, "_covariate_coding": self.coding}
+        return known | {"_input_format": {}, "_gave_numpy": self.reader.gives_numpy}
+
+
+def fit(estimator: MixtureEstimator, X: Any, ranks: Ranks, **given: Any) -> None:
+    method, settings = ranks.each(lambda: (estimator._method(), _settings(estimator)))
     ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(estimator.dtype)})
-    source = source_of(estimator, reader, rows, ranks)
-    outcome = run_fit(method, source, settings, estimator.verbose)
-    labels = ranks.each(lambda: final_labels(outcome.model, source))
+    data = read_data(estimator, X, settings, ranks, **given)
+    source = source_of(estimator, data, ranks)
+    fitted, outcome = run_fit(estimator, source, settings)
+    labels = ranks.each(lambda: final_labels(fitted, source, data.per_row.covariates))
     sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
     reporting.warn_about(outcome, sizes, settings.tol)
-    values = {"labels_": labels, "_gave_numpy": reader.gives_numpy} | description()
-    values |= details(outcome, source.total)
-    install(estimator, state.to_buffers(outcome.model, outcome.axes), values)
+    values = {"labels_": labels} | data.description() | details(outcome, source.total)
+    install(estimator, state.to_buffers(fitted, outcome.axes), values)
+
+
+def read_data(
+    estimator: MixtureEstimator,
+    X: Any,
+    settings: Settings,
+    ranks: Ranks,
+    *,
+    mask: Any,
+    covariates: Any,
+    sample_weight: Any = None,
+    known_labels: Any = None,
+) -> Data:
+    warm = settings.previous is not None
+    names = next(filter(None, ranks.gather(column_names(X))), None)
+    if warm and names and set(names) == set(estimator._feature_names or ()):
+        names = estimator._feature_names
+    table = ranks.each(lambda: read_table(covariates))
+    coding = find_coding(table, ranks)
+
+    def read() -> Data:
+        reader = open_reader(by_name(X, names), arguments.batch_key(estimator.batch_key))
+        if warm and reader.dims and reader.dims != (dims := tuple(estimator.center_.shape)):
+            raise _not_warm(f"samples of shape {dims}, not {reader.dims}")
+        start = None if warm or isinstance(estimator.init, str) else estimator.init
+        per_row = read_per_row(sample_weight, known_labels, start, min(settings.clusters))
+        per_row = replace(per_row, covariates=coded(table, coding) if coding else None)
+        return Data(reader, per_row, read_mask(mask, reader.dims), names, coding)
+
+    data = ranks.each(read)
+    ranks.require_same(
+        {"mask": None if data.mask is None else zlib.crc32(data.mask.numpy().tobytes())}
+    )
+    return data
 
 
 def source_of(
-    estimator: MixtureEstimator,
-    reader: Reader,
-    rows: PerRow,
-    ranks: Ranks,
-    like: Tensor | None = None,
+    estimator: MixtureEstimator, data: Data, ranks: Ranks, like: Fitted | None = None
 ) -> Source:
-    """The source of a fit, on the device and in the dtype of `like` if that is given."""
+    """The source of a fit; to go on `like` a fitted model, with its device, dtype and effects."""
 
     def options() -> dict[str, Any]:
-        if reader.dims:
-            check_limits(reader.dims)
+        if data.reader.dims:
+            check_limits(data.reader.dims)
         if like is None:
-            device = arguments.compute_device(estimator.device) or reader.device
-        return {
-            "device": device if like is None else like.device,
-            "dtype": arguments.compute_dtype(estimator.dtype) if like is None else like.dtype,
-            "batch_size": arguments.optional(arguments.whole, "batch_size", estimator.batch_size),
-            "allow_nan": estimator.missing == "impute",
-        }
+            device = arguments.compute_device(estimator.device) or data.reader.device
+            dtype = arguments.compute_dtype(estimator.dtype)
+        else:
+            device, dtype = like.model.center.device, like.model.center.dtype
+        rows = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
+        impute = estimator.missing == "impute"
+        return {"device": device, "dtype": dtype, "batch_size": rows, "allow_nan": impute}
 
-    return open_source(reader, rows, ranks, **ranks.each(options))
-
-
-def per_row(
-    estimator: MixtureEstimator, settings: Settings, weight: Any = None, known: Any = None
-) -> PerRow:
-    given = settings.previous is None and not isinstance(estimator.init, str)
-    return read_per_row(weight, known, estimator.init if given else None, min(settings.clusters))
-
-
-def _warm(estimator: MixtureEstimator, settings: Settings, reader: Reader) -> Settings:
-    last, k = estimator._model(), estimator.n_clusters_
-    problem = None
-    if reader.dims and reader.dims != last.mixture.dims:
-        problem = f"samples of shape {last.mixture.dims}, not {reader.dims}"
-    elif k not in settings.clusters:
-        problem = f"{k} clusters, not n_clusters={estimator.n_clusters}"
-    elif last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
-        problem = "another kind of covariance"
-    if problem:
-        raise ValueError(
-            f"warm_start=True goes on from a fit with {problem}. Set warm_start=False to start "
-            "afresh."
-        )
-    return replace(settings, clusters=(k,), previous=last, numbering=last)
+    source = open_source(data.reader, data.per_row, ranks, mask=data.mask, **ranks.each(options))
+    if data.per_row.covariates is None:
+        return source
+    names, regression = coded_names(data.coding), like.regression if like else None
+    return with_covariates(source, data.per_row.covariates, names, regression)
 
 
 @contextmanager
@@ -113,34 +135,32 @@ def computing(device: torch.device) -> Iterator[None]:
 
 
 def run_fit(
-    method: Method, source: Source, settings: Settings, verbose: bool | str
-) -> driver.Outcome:
-    shown = verbose if source.ranks.rank == 0 else False
+    estimator: MixtureEstimator, source: Source, settings: Settings
+) -> tuple[Fitted, driver.Outcome]:
+    shown = estimator.verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
-        outcome = driver.fit(method, source, replace(settings, tick=tick))
+        outcome = driver.fit(estimator._method(), source, replace(settings, tick=tick))
         reporting.require_representable(outcome.model)
-    return outcome
+    assert source.grid is not None
+    return Fitted(outcome.model, source.grid, outcome.regression), outcome
 
 
-def final_labels(model: Model, source: Source) -> Tensor:
+def final_labels(fitted: Fitted, source: Source, covariates: Tensor | None) -> Tensor:
     """By the code of `predict`, on the model as it is stored, so that the two always agree."""
     dtype = working_dtype(source.dtype, source.reader.dtype, source.device)
     with torch.inference_mode():
-        if model.rule is None:  # Stored means are rounded after their centre is added.
-            model = state.to_model(state.to_buffers(model, None), dtype)
-        model = map_tensors(lambda tensor: tensor.to(dtype), model)
-        options = (source.has_missing, source.batch_size)
-        labels = run_model(model, source.reader, outputs.logits, outputs.labels, *options, False)
+        if fitted.model.rule is None:  # Stored means are rounded after their centre is added.
+            fitted = state.from_buffers(state.to_buffers(fitted, None), dtype)
+        fitted = map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t, fitted)
+        if fitted.regression is not None and covariates is not None:
+            covariates = fitted.regression.centred(covariates)
+        given = Input(source.reader, covariates, source.has_missing, source.batch_size)
+        labels = run_model(fitted, given, outputs.logits, outputs.labels, check=False)
         if source.per_row.known is not None:
             known = source.per_row.known.to(labels.device)
             labels = torch.where(known < 0, labels, known)
     return state.ordinary(labels)
-
-
-def description() -> dict[str, Any]:
-    """What a new fit remembers of its input."""
-    return {"_feature_names": None, "_covariate_coding": None, "_input_format": {}}
 
 
 def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:
@@ -157,3 +177,22 @@ def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:
         "n_samples_seen_": float(seen),
         "_reason": fit.reason + aside,
     }
+
+
+def _settings(estimator: MixtureEstimator) -> Settings:
+    """The checked arguments, with the last fit where that is the start."""
+    settings = estimator._settings()
+    if not (estimator.warm_start and estimator.__sklearn_is_fitted__()):
+        return settings
+    last, k = estimator._fitted().model, estimator.n_clusters_
+    if k not in settings.clusters:
+        raise _not_warm(f"{k} clusters, not n_clusters={estimator.n_clusters}")
+    if last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
+        raise _not_warm("another kind of covariance")
+    return replace(settings, clusters=(k,), previous=last, numbering=last)
+
+
+def _not_warm(problem: str) -> ValueError:
+    return ValueError(
+        f"warm_start=True goes on from a fit with {problem}. Set warm_start=False to start afresh."
+    )

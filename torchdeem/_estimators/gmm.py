@@ -1,5 +1,6 @@
 """The tensor normal mixture by standard EM."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -66,4 +67,6 @@ class TensorGMM(MixtureEstimator):
         )
 
     def _parameter_count(self) -> int:
-        return free_parameters(self.n_clusters_, tuple(self.center_.shape), self._has_rule())
+        k, modes = self.n_clusters_, self._fitted().grid.modes
+        unused = math.prod(modes) - self._entry_count()
+        return free_parameters(k, modes, self._has_rule()) - k * unused

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._data.arrays import as_array
+from .._data.coding import encode
 from .._data.collector import Collector
-from .._data.inputs import ArrayReader, Reader, chunk_rows, open_reader, unpacked
+from .._data.columns import by_name
+from .._data.inputs import ArrayReader, Reader, StreamReader, chunk_rows, open_reader, unpacked
+from .._data.per_row import check_lengths, lined_up, read_per_row
+from .._data.source import PerRow
 from .._data.transfer import on_device
 from .._data.validation import validate
 from .._kronecker import Dims
@@ -19,8 +24,8 @@ from .._linalg import widest_dtype
 from .._precision import full_precision
 from .._records import Model, Rule
 from .._steps.impute import Imputer
-from . import outputs
-from .arguments import batch_key, choice, optional, whole
+from . import arguments, outputs
+from .state import Fitted
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
@@ -28,6 +33,16 @@ if TYPE_CHECKING:
 # From a model: a function of centred rows (b, p) to (b, ...), and the numbers it takes a row.
 Prepare = Callable[[Model], tuple[Callable[[Tensor], Tensor], int]]
 Finish = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """Samples, and how to read them."""
+
+    reader: Reader
+    covariates: Tensor | None  # (n, q), centred
+    impute: bool
+    batch_size: int | None
 
 
 def check_dims(found: Dims, fitted: Dims, name: str) -> None:
@@ -50,87 +65,94 @@ def working_dtype(fitted: torch.dtype, given: torch.dtype, device: torch.device)
 
 
 def evaluate(
-    estimator: MixtureEstimator, X: Any, prepare: Prepare, finish: Finish, patient: bool = True
+    estimator: MixtureEstimator,
+    X: Any,
+    covariates: Any,
+    prepare: Prepare,
+    finish: Finish,
+    patient: bool = True,
 ) -> Any:
     """`finish` of the prepared function on `X`, of the kind and on the device of `X`.
 
     A tensor keeps its graph. Unless `patient`, values on an accelerator are not checked, since
     that would make the host wait for it.
     """
-    estimator._require_fit()
     dims, name = tuple(estimator.center_.shape), type(estimator).__name__
-    impute = choice("missing", estimator.missing, ("error", "impute")) == "impute"
-    key = batch_key(estimator.batch_key)
+    impute = arguments.choice("missing", estimator.missing, ("error", "impute")) == "impute"
+    key = arguments.batch_key(estimator.batch_key)
+    z = encode(covariates, estimator._covariate_coding, lazy=True)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         # Traced or under vmap: no chunks, and no branch on values.
         X = X if isinstance(X, Tensor) else as_array(unpacked(X, key))
         check_dims(tuple(X.shape[1:]), dims, name)
         dtype = torch.promote_types(X.dtype, torch.float32)
-        model = estimator._model(dtype)
+        fitted = estimator._fitted(dtype)
+        model = fitted.model
         with full_precision(X.device):
-            x = X.flatten(1).to(model.center.dtype)
+            x = fitted.grid.place(X.flatten(1).to(model.center.dtype))
+            if fitted.regression is not None and z is not None:
+                x = fitted.regression.residuals(x, fitted.regression.centred(z))
             x = Imputer(model)(x) if impute else x
             return finish(prepare(model)[0](x - model.center)).to(dtype)
 
-    reader = open_reader(
-        torch.empty(0, *dims, dtype=torch.float32, device="cpu")
-        if isinstance(X, list) and not X
-        else X,
-        key,
-        once=True,
-    )
+    if isinstance(X, list) and not X:
+        X = torch.empty(0, *dims, dtype=torch.float32, device="cpu")
+    reader = open_reader(by_name(X, estimator._feature_names), key, once=True)
     check_dims(reader.dims or dims, dims, name)
-    batch_size = optional(whole, "batch_size", estimator.batch_size)
+    batch_size = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
     check = patient or reader.device == torch.device("cpu")
-    model = estimator._model(reader.dtype)
-    result = run_model(model, reader, prepare, finish, impute, batch_size, check)
+    fitted = estimator._fitted(reader.dtype)
+    if fitted.regression is not None and z is not None:
+        if check and not z.isfinite().all():
+            encode(z, estimator._covariate_coding)  # It says what is amiss.
+        reader, z = lined_up(reader, PerRow(covariates=z)), fitted.regression.centred(z)
+    result = run_model(fitted, Input(reader, z, impute, batch_size), prepare, finish, check)
+    if isinstance(reader, StreamReader) and reader.order_check is not None:
+        deque(
+            reader.batches(chunk_rows(dims, reader.device), reader.dtype), 0
+        )  # A pass to compare.
     return result.detach().numpy() if reader.gives_numpy else result
 
 
-def log_densities(estimator: MixtureEstimator, X: Any) -> Tensor:
+def log_densities(estimator: MixtureEstimator, X: Any, covariates: Any) -> Tensor:
     """(n,) on the host in float64, to be summed."""
     with torch.no_grad():
-        values = torch.as_tensor(estimator.score_samples(X), device="cpu").double()
+        values = estimator.score_samples(X, **arguments.given(covariates=covariates))
     if not len(values):
         raise ValueError("X is empty, so it has no score. Pass at least one sample.")
-    return values
+    return torch.as_tensor(values, device="cpu").double()
+
+
+def weighted_mean(values: Tensor, sample_weight: Any) -> float:
+    per_row = read_per_row(sample_weight, None, None, 0)
+    check_lengths(per_row, len(values))
+    weight = per_row.weight
+    return float(values.mean() if weight is None else weight @ values / weight.sum())
 
 
 def run_model(
-    model: Model,
-    reader: Reader,
-    prepare: Prepare,
-    finish: Finish,
-    impute: bool,
-    batch_size: int | None,
-    check: bool = True,
+    fitted: Fitted, given: Input, prepare: Prepare, finish: Finish, check: bool = True
 ) -> Tensor:
-    """The results for the rows of `reader`, in their graph if they have one."""
-    center = model.center
+    """The results for all rows, in their graph if they have one."""
+    model, reader, center = fitted.model, given.reader, fitted.model.center
     with full_precision(center.device):
-        imputer = Imputer(model) if impute else None
-        folded = _folded(model, reader) if finish is outputs.labels else None
-        function, width = prepare(folded or model)
-        rows = batch_size or chunk_rows(model.mixture.dims, center.device, width)
-        batches: Iterable[Tensor] = reader.batches(rows, center.dtype)
-        graph = reader.array if isinstance(reader, ArrayReader) else None
-        if isinstance(graph, Tensor) and graph.requires_grad:
-            batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
-        parts, probe = (
-            Collector(len(reader) if isinstance(reader, ArrayReader) else 0),
-            center.new_zeros(()),
-        )
-        for x in on_device(batches, center.device):
+        imputer = Imputer(model) if given.impute else None
+        uncentred = _uncentred(model, reader) if finish is outputs.labels else None
+        function, width = prepare(uncentred or model)
+        rows = given.batch_size or chunk_rows(model.mixture.dims, center.device, width)
+        parts = Collector(len(reader) if isinstance(reader, ArrayReader) else 0)
+        probe = center.new_zeros(())
+        for x in _chunks(fitted, given, rows):
             if imputer is not None and x.isnan().any():
                 x = imputer(x)
-            values = function(x if folded else x - center)
+            values = function(x if uncentred else x - center)
             if check:  # NaN and inf reach the outputs, which are cheaper to check than the inputs.
                 probe += (values.detach() * 0).sum()
             parts.add(finish(values))
         if not len(parts):
             parts.add(finish(function(center[None]))[:0])
     if check and probe.isnan():
-        validate(reader, center.dtype, impute, rows)
+        validate(reader, center.dtype, fitted.grid.mask, given.impute, rows)
         raise ValueError(
             f"The scores of X are not finite in {center.dtype}: it holds NaN or inf, or lies so "
             "far from the fitted data that they overflow. Check its units, or pass it as float64."
@@ -139,7 +161,24 @@ def run_model(
     return result.to(reader.dtype) if result.is_floating_point() else result
 
 
-def _folded(model: Model, reader: Reader) -> Model | None:
+def _chunks(fitted: Fitted, given: Input, rows: int) -> Iterator[Tensor]:
+    """The rows on the model's grid and device, less the effects of their covariates."""
+    reader, center, z = given.reader, fitted.model.center, given.covariates
+    batches: Iterable[Tensor] = reader.batches(rows, center.dtype)
+    graph = reader.array if isinstance(reader, ArrayReader) else None
+    if isinstance(graph, Tensor) and graph.requires_grad:
+        batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
+    n = 0
+    for x in on_device(batches, center.device):
+        x, n = fitted.grid.place(x), n + len(x)
+        if fitted.regression is None or z is None:
+            yield x
+        elif n <= len(z):  # Otherwise count on, for the message.
+            yield fitted.regression.residuals(x, z[n - len(x) : n])
+    check_lengths(PerRow(covariates=z), n)
+
+
+def _uncentred(model: Model, reader: Reader) -> Model | None:
     """The rule for uncentred rows, which saves a large batch a copy, if rounding allows it."""
     rule = model.rule
     if (

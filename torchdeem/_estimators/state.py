@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._data.arrays import MAX_MODES
+from .._data.covariates import Regression
+from .._data.grid import Grid
 from .._kronecker import Dims
 from .._records import Mixture, Model, Rule
 from . import details
 
 _FACTORS = tuple(f"_covariance_{mode}" for mode in range(MAX_MODES))
+_REGRESSION = ("_covariate_center", "_covariate_covariance", "covariate_effects_")
 BUFFERS = (
     *("center_", "weights_", "means_", *_FACTORS),
     *("coef_", "intercept_", "_axes"),  # unless each cluster has its own covariance
     "_fit_mask",  # 1 inside and 0 outside, so that every buffer can be averaged
-    *("covariate_effects_", "_covariate_center", "_covariate_covariance"),
+    *_REGRESSION,
 )
 
 
@@ -26,19 +30,39 @@ def factors(buffers: Mapping[str, Any]) -> tuple[Tensor, ...]:
     return tuple(buffers[name] for name in _FACTORS if name in buffers)
 
 
-def to_buffers(model: Model, axes: Tensor | None) -> dict[str, Tensor]:
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model, and how samples become the rows that it describes."""
+
+    model: Model
+    grid: Grid
+    regression: Regression | None
+
+
+def to_buffers(fitted: Fitted, axes: Tensor | None) -> dict[str, Tensor]:
     """Ordinary tensors, even of a model that was made in inference mode."""
-    mixture, dims = model.mixture, model.mixture.dims
+    model, mixture, entries = fitted.model, fitted.model.mixture, fitted.grid.entries
     buffers = {
-        "center_": model.center.view(dims),
+        "center_": entries(model.center),
         "weights_": mixture.weights[0],
-        "means_": (mixture.means[0] + model.center).unflatten(1, dims),
+        "means_": entries(mixture.means[0] + model.center),
         **dict(zip(_FACTORS, (f[0] for f in mixture.factors), strict=False)),
     }
     if model.rule is not None and axes is not None:
-        buffers["coef_"] = model.rule.coef[0].unflatten(1, dims)
+        buffers["coef_"] = entries(model.rule.coef[0])
         buffers["intercept_"], buffers["_axes"] = model.rule.intercept[0], axes
-    return {name: ordinary(tensor) for name, tensor in buffers.items()}
+    return {name: ordinary(b) for name, b in (buffers | input_buffers(fitted)).items()}
+
+
+def input_buffers(fitted: Fitted) -> dict[str, Tensor]:
+    """Those of the mask and the covariates, if there are any."""
+    grid, regression, buffers = fitted.grid, fitted.regression, {}
+    if grid.mask is not None:
+        buffers["_fit_mask"] = grid.mask.view(grid.dims).to(fitted.model.center.dtype)
+    if regression is not None:
+        parts = regression.center, regression.covariance, grid.entries(regression.effects)
+        buffers |= zip(_REGRESSION, parts, strict=True)
+    return buffers
 
 
 def ordinary(tensor: Tensor) -> Tensor:
@@ -46,14 +70,29 @@ def ordinary(tensor: Tensor) -> Tensor:
         return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
-def to_model(buffers: Mapping[str, Any], dtype: torch.dtype) -> Model:
-    center, rule = buffers["center_"].to(dtype), None
-    if "coef_" in buffers:
-        coef, intercept = buffers["coef_"].to(dtype), buffers["intercept_"].to(dtype)
-        rule = Rule(coef.flatten(1)[None], intercept[None])
-    weights, means = buffers["weights_"].to(dtype), buffers["means_"].to(dtype) - center
+def from_buffers(buffers: Mapping[str, Any], dtype: torch.dtype) -> Fitted:
     modes = tuple(factor.to(dtype)[None] for factor in factors(buffers))
-    return Model(center.flatten(), Mixture(weights[None], means.flatten(1)[None], modes), rule)
+    grid = to_grid(buffers, tuple(buffers["center_"].shape), tuple(f.shape[-1] for f in modes))
+
+    def cells(name: str) -> Tensor:
+        return grid.padded(buffers[name].to(dtype).flatten(-len(grid.dims)))
+
+    center, rule = cells("center_"), None
+    if "coef_" in buffers:
+        rule = Rule(cells("coef_")[None], buffers["intercept_"].to(dtype)[None])
+    mixture = Mixture(buffers["weights_"].to(dtype)[None], (cells("means_") - center)[None], modes)
+    return Fitted(Model(center, mixture, rule), grid, to_regression(buffers, grid, dtype))
+
+
+def to_grid(buffers: Mapping[str, Any], dims: Dims, modes: Dims) -> Grid:
+    return Grid(dims, modes, buffers["_fit_mask"].flatten() > 0 if "_fit_mask" in buffers else None)
+
+
+def to_regression(buffers: Mapping[str, Any], grid: Grid, dtype: torch.dtype) -> Regression | None:
+    if "covariate_effects_" not in buffers:
+        return None
+    center, covariance, effects = (buffers[name].to(dtype) for name in _REGRESSION)
+    return Regression(center, covariance, grid.padded(effects.flatten(1)))
 
 
 def decode(state: Mapping[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -87,6 +126,5 @@ def _shapes(state: Mapping[str, Any], values: dict[str, Any]) -> dict[str, Dims]
         shapes["_fit_mask"] = dims
     if values["_covariate_coding"]:
         q = len(state["_covariate_center"])
-        shapes["covariate_effects_"] = (q, *dims)
-        shapes |= {"_covariate_center": (q,), "_covariate_covariance": (q, q)}
+        shapes |= zip(_REGRESSION, [(q,), (q, q), (q, *dims)], strict=True)
     return shapes

@@ -8,77 +8,98 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._data.coding import encode
+from .._data.columns import by_name
+from .._data.grid import read_mask
 from .._data.inputs import ArrayReader, open_reader
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._search.axes import model_axes
-from .._search.em.online import online_step, warm_up_rows
-from .._search.method import Method
+from .._search.covariates import online_regression
+from .._search.em.online import centred_batch, online_step, warm_up_rows
 from .._search.settings import Settings
 from . import arguments, fitting, reporting, state
+from .fitting import Data
 from .module import install
 from .prediction import check_dims
+from .state import Fitted
 
 if TYPE_CHECKING:
     from .base import MixtureEstimator
 
+Update = tuple[Fitted, Tensor | None, dict[str, Any]]  # with its axes and its Python values
 
-def partial_fit(estimator: MixtureEstimator, X: Any) -> None:
-    method, settings = estimator._method(), estimator._settings()
-    reader = open_reader(X, arguments.batch_key(estimator.batch_key))
-    if not estimator.__sklearn_is_fitted__():
-        batch = fitting.source_of(estimator, reader, fitting.per_row(estimator, settings), Ranks())
-        keep = batch.n < warm_up_rows(batch.p, max(settings.clusters))
-        _refit(estimator, method, settings, batch, batch, _rows(batch) if keep else None)
-        return
-    center = estimator.center_
-    check_dims(reader.dims, tuple(center.shape), type(estimator).__name__)
-    if next(reader.batches(1, reader.dtype), None) is None:
-        return
-    batch = fitting.source_of(estimator, reader, PerRow(), Ranks(), like=center)
-    before: Tensor | None = vars(estimator).get("_early_rows")
-    if before is None:
-        _step(estimator, method, batch, None)
-        return
-    early = torch.cat([before, _rows(batch)])
-    full = len(early) >= warm_up_rows(batch.p, max(settings.clusters))
-    if full or len(early).bit_length() > len(before).bit_length():
-        rows = ArrayReader(early, batch.dims, batch.dtype)
-        source = fitting.source_of(estimator, rows, PerRow(), Ranks(), like=center)
-        settings = replace(settings, numbering=estimator._model())
-        _refit(estimator, method, settings, source, batch, None if full else early)
+
+def partial_fit(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any) -> None:
+    settings, first = estimator._settings(), not estimator.__sklearn_is_fitted__()
+    if first:
+        data = fitting.read_data(estimator, X, settings, Ranks(), mask=mask, covariates=covariates)
     else:
-        _step(estimator, method, batch, early)
+        data = _next_batch(estimator, X, mask, covariates)
+        if not data.reader.dims or (isinstance(data.reader, ArrayReader) and not len(data.reader)):
+            return
+    batch = fitting.source_of(estimator, data, Ranks(), None if first else estimator._fitted())
+    room, early = warm_up_rows(batch.p, max(settings.clusters)), {}
+    before: Tensor | None = vars(estimator).get("_early_rows")
+    if before is not None or (first and batch.n < room):
+        early = _with_batch(estimator, batch, data.per_row.covariates)
+    count = len(early.get("_early_rows", ()))
+
+    if first:
+        fitted, axes, values = _refit(estimator, batch, settings)
+        values |= data.description()
+    elif before is not None and (count >= room or count.bit_length() > len(before).bit_length()):
+        rows = ArrayReader(early["_early_rows"], data.reader.dims, batch.dtype)
+        so_far = replace(data, reader=rows, per_row=PerRow(covariates=early["_early_covariates"]))
+        last = estimator._fitted()
+        source = fitting.source_of(estimator, so_far, Ranks(), replace(last, regression=None))
+        fitted, axes, values = _refit(estimator, source, replace(settings, numbering=last.model))
+    else:
+        fitted, axes, values = _step(estimator, batch)
+    values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
+    install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
 
-def _refit(
-    estimator: MixtureEstimator,
-    method: Method,
-    settings: Settings,
-    rows: Source,
-    batch: Source,
-    early: Tensor | None,
-) -> None:
+def _next_batch(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any) -> Data:
+    """A batch with the columns, the mask and the coding of the first."""
+    names, coding = estimator._feature_names, estimator._covariate_coding or []
+    dims, own = tuple(estimator.center_.shape), estimator.mask_
+    reader = open_reader(by_name(X, names), arguments.batch_key(estimator.batch_key))
+    check_dims(reader.dims or dims, dims, type(estimator).__name__)
+    given = read_mask(mask, dims)
+    if given is not None and not (given.all() if own is None else torch.equal(given, own.cpu())):
+        raise ValueError(
+            "mask differs from that of the fit so far. Leave it out, or call fit anew."
+        )
+    return Data(reader, PerRow(covariates=encode(covariates, coding)), own, names, coding)
+
+
+def _with_batch(estimator: MixtureEstimator, batch: Source, z: Tensor | None) -> dict[str, Any]:
+    """Host copies of the stream's rows so far, and of their covariates."""
+    rows = torch.cat([x.cpu() for x in batch.reader.batches(batch.n, batch.dtype)])
+    new, old = {"_early_rows": rows, "_early_covariates": z}, vars(estimator)
+    return {
+        name: part if part is None or old.get(name) is None else torch.cat([old[name].cpu(), part])
+        for name, part in new.items()
+    }
+
+
+def _refit(estimator: MixtureEstimator, rows: Source, settings: Settings) -> Update:
     """Fit all `rows` so far. Nothing warns: a stream's start may well miss some clusters."""
-    outcome = fitting.run_fit(method, rows, settings, estimator.verbose)
-    values = {"labels_": fitting.final_labels(outcome.model, batch), "_early_rows": early}
-    values |= fitting.details(outcome, rows.total)
-    if not estimator.__sklearn_is_fitted__():
-        values |= fitting.description()
-    install(estimator, state.to_buffers(outcome.model, outcome.axes), values)
+    fitted, outcome = fitting.run_fit(estimator, rows, settings)
+    return fitted, outcome.axes, fitting.details(outcome, rows.total)
 
 
-def _step(estimator: MixtureEstimator, method: Method, batch: Source, early: Tensor | None) -> None:
-    seen, choices = estimator.n_samples_seen_, (estimator.penalty_, estimator.shrinkage_)
+def _step(estimator: MixtureEstimator, batch: Source) -> Update:
+    method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
     with fitting.computing(batch.device):
-        model = online_step(method, estimator._model(), batch, seen, *choices)
+        rows, regression = centred_batch(method, last.model, batch), None
+        model = online_step(
+            method, last.model, rows, seen, estimator.penalty_, estimator.shrinkage_
+        )
+        if last.regression is not None:
+            model, regression = online_regression(model, rows, seen)
         reporting.require_representable(model)
         axes = model_axes(model)
-    values = {"labels_": fitting.final_labels(model, batch), "_early_rows": early}
     counts = {"n_samples_seen_": seen + batch.total, "n_iter_": estimator.n_iter_ + 1}
-    install(estimator, state.to_buffers(model, axes), {**values, **counts})
-
-
-def _rows(batch: Source) -> Tensor:
-    """A host copy of the batch's rows."""
-    return torch.cat([x.cpu() for x in batch.reader.batches(batch.n, batch.dtype)])
+    return Fitted(model, last.grid, regression), axes, counts

@@ -7,14 +7,19 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MixtureSameFamily
 
+from .._data.coding import Coding, encode
+from .._data.grid import Grid
+from .._data.per_row import check_lengths
+from .._data.source import PerRow
+from .._errors import unformed
 from .._kronecker import apply, diagonal
 from .._precision import full_precision
-from .._records import Mixture, Model, Rule
+from .._records import Mixture, Rule
 from .._steps.covariance import root
 from .._steps.density import Density
 from ..nn._tensors import never_half
 from .prediction import check_dims
-from .state import ordinary
+from .state import Fitted, input_buffers, ordinary, to_grid, to_regression
 from .tensor_normal import mixture_distribution
 
 
@@ -23,7 +28,7 @@ class TrainableMixture(nn.Module):
 
     The parameters are moves from the fitted mixture in its own whitened coordinates, so one
     learning rate suits data in any units. The rule is the fitted rule plus whatever those moves
-    change in the mixture's exact posterior.
+    change in the mixture's exact posterior. The effects of covariates stay as they were fitted.
     """
 
     _center: Tensor
@@ -31,14 +36,16 @@ class TrainableMixture(nn.Module):
     _means: Tensor
     _coef: Tensor
     _intercept: Tensor
+    _coding: Coding | None = None  # Older pickles have none of their own.
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, fitted: Fitted, coding: Coding | None) -> None:
         super().__init__()
-        mixture, self._dims = model.mixture, model.mixture.dims
+        model, mixture = fitted.model, fitted.model.mixture
+        self._dims, self._coding = fitted.grid.dims, coding
         fixed = {"_center": model.center, "_weights": mixture.weights, "_means": mixture.means}
         with torch.inference_mode(False), full_precision(model.center.device):
             fixed |= {f"_root_{m}": root(factor) for m, factor in enumerate(mixture.factors)}
-            for name, tensor in fixed.items():
+            for name, tensor in (fixed | input_buffers(fitted)).items():
                 self.register_buffer(name, ordinary(tensor))
             self.weight_moves = nn.Parameter(torch.zeros_like(mixture.weights[0]))
             self.mean_moves = nn.Parameter(torch.zeros_like(mixture.means[0]))
@@ -50,22 +57,24 @@ class TrainableMixture(nn.Module):
                 self.register_buffer("_coef", ordinary(model.rule.coef - exact.coef))
                 self.register_buffer("_intercept", ordinary(model.rule.intercept - exact.intercept))
 
-    def forward(self, X: Tensor) -> Tensor:
+    def forward(self, X: Tensor, covariates: Any = None) -> Tensor:
         """(n, K) log responsibilities."""
         with full_precision(X.device):
-            x, density = self._centred(X), self._density()
+            x, density = self._centred(X, covariates), self._density()
             if (exact := density.rule) is None:
                 return density.logits(x)[0].T.log_softmax(1)
             rule = Rule(exact.coef + self._coef, exact.intercept + self._intercept)
             return rule.logits(x)[0].T.log_softmax(1)
 
-    def score_samples(self, X: Tensor) -> Tensor:
+    def score_samples(self, X: Tensor, covariates: Any = None) -> Tensor:
         """(n,) log densities."""
         with full_precision(X.device):
-            return self._density().log_joint(self._centred(X))[0].logsumexp(0)
+            return self._density().log_joint(self._centred(X, covariates))[0].logsumexp(0)
 
     def distribution(self) -> MixtureSameFamily:
         """The current density, differentiable in the parameters."""
+        if self._grid().folded:
+            raise unformed(self._dims[0])
         with full_precision(self._center.device):
             mixture = self._density().mixture
         means = (mixture.means[0] + self._center).unflatten(1, self._dims)
@@ -74,12 +83,21 @@ class TrainableMixture(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         return super()._apply(never_half(fn), recurse)
 
-    def _centred(self, X: Tensor) -> Tensor:
+    def _centred(self, X: Tensor, covariates: Any) -> Tensor:
         check_dims(tuple(X.shape[1:]), self._dims, "the mixture")
-        return X.flatten(1).to(self._center.dtype) - self._center
+        grid, dtype = self._grid(), self._center.dtype
+        x, z = grid.place(X.flatten(1).to(dtype)), encode(covariates, self._coding, lazy=True)
+        if (regression := to_regression(self._buffers, grid, dtype)) and z is not None:
+            check_lengths(PerRow(covariates=z), x.shape[0])
+            x = regression.residuals(x, regression.centred(z))
+        return x - self._center
+
+    def _grid(self) -> Grid:
+        modes = tuple(move.shape[-1] for move in self.covariance_moves)
+        return to_grid(self._buffers, self._dims, modes)
 
     def _density(self) -> Density:
-        fitted = [getattr(self, f"_root_{m}") for m in range(len(self._dims))]
+        fitted = [getattr(self, f"_root_{m}") for m in range(len(self.covariance_moves))]
         roots = [
             start @ (move.tril(-1) / move.shape[-1] ** 0.5 + torch.diag_embed(diagonal(move).exp()))
             for start, move in zip(fitted, self.covariance_moves, strict=True)

@@ -5,22 +5,29 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._data.covariates import Regression
 from .._data.sampling import draw_sample
 from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
 from .axes import score_axes
+from .covariates import joint_regression
+from .em.m_step import Posterior
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Fit, Method
 from .scaling import find_scaling, to_data_units, to_scaled_units
 from .settings import Settings
 
+_SEARCHES, _ROUNDS = 3, 10  # the most searches, and new effects of covariates after each
+_SETTLED = 0.01  # the move of those effects, over the spread of the clusters, that ends the rounds
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     model: Model
+    regression: Regression | None
     axes: Tensor | None  # (K - 1, K): the rule's scores to canonical coordinates
     fit: Fit  # for its choices; the parameters are in `model`
     distinct: int  # distinct rows in the sample
@@ -31,6 +38,7 @@ class Outcome:
 class _Searched:
     scaling: Scaling
     fit: Fit
+    regression: Regression | None
     outliers: int
     filler: Model | None = None  # the model that imputes missing entries
 
@@ -38,29 +46,79 @@ class _Searched:
 def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     """Fit the uncentred `source`. Every rank gets the same outcome."""
     ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
-    sample, kept = drawn.source, []
+    kept = []
 
     def search() -> _Searched:
+        sample = _regressed_out(method, drawn.source, settings)
         filler = _filler(method, sample, settings) if source.has_missing else None
         filled = replace(sample, fill=Imputer(filler) if filler else None)
-        found, scaled = _search(method, filled, settings if drawn.complete else _free(settings))
+        found, scaled = _search_jointly(
+            method, filled, settings if drawn.complete else _free(settings)
+        )
         kept.append(scaled)
         return replace(found, filler=filler)
 
     found = ranks.lead(search, source.device)
-    fitted = found.fit
+    fitted, regression = found.fit, found.regression
     if not drawn.complete:
-        whole = replace(source, fill=Imputer(found.filler) if found.filler else None)
-        whole = whole.scaled(found.scaling).settled()
+        fill = Imputer(found.filler) if found.filler else None
+        whole = replace(source, fill=fill, regression=regression).scaled(found.scaling).settled()
         fitted = method.refine(fitted, whole, _seen_from(settings, found.scaling))
+        fitted, whole, _ = _alternated(method, fitted, whole, settings)
+        regression = whole.regression
 
     def conclude() -> Outcome:
         result = _renumbered(fitted, kept[0], settings)
         axes = None if result.rule is None else score_axes(kept[0], result.rule)
         model = to_data_units(result.mixture, result.rule, found.scaling)
-        return Outcome(model, axes, replace(result, plan=None), sample.n, found.outliers)
+        counts = drawn.source.n, found.outliers
+        return Outcome(model, regression, axes, replace(result, plan=None), *counts)
 
     return ranks.lead(conclude, source.device)
+
+
+def _regressed_out(method: Method, sample: Source, settings: Settings) -> Source:
+    """The residuals of a regression on the covariates alone, from which the search starts."""
+    if sample.regression is None:
+        return sample
+    everyone = Posterior(lambda chunk: chunk.x.new_ones(1, 1, len(chunk.x)), 1, 1)
+    # Outliers show only among residuals, and filled entries hold an estimate back.
+    for _ in range(_ROUNDS if sample.has_missing else 2):
+        filled = _filled_with_means(sample, method, settings) if sample.has_missing else sample
+        scaled = find_scaling(filled, settings, method.robust)[1]
+        sample = sample.regressed(joint_regression(scaled, everyone)[0])
+    return sample
+
+
+def _search_jointly(method: Method, sample: Source, settings: Settings) -> tuple[_Searched, Source]:
+    """Search anew while the clusters found change the effects of the covariates by much."""
+    for _ in range(_SEARCHES):
+        found, scaled = _search(method, sample, settings)
+        fitted, scaled, moved = _alternated(method, found.fit, scaled, settings)
+        sample = replace(sample, regression=scaled.regression)
+        if moved < 10 * _SETTLED:
+            break
+    return replace(found, fit=fitted, regression=scaled.regression), scaled
+
+
+def _alternated(
+    method: Method, fit: Fit, source: Source, settings: Settings
+) -> tuple[Fit, Source, float]:
+    """Alternate the effects of the covariates and EM, and say how far the effects moved."""
+    distance = 0.0
+    if source.regression is None:
+        return fit, source, distance
+    assert source.scaling is not None
+    settings = _seen_from(settings, source.scaling)
+    for _ in range(_ROUNDS):
+        posterior = Posterior.by(fit.rule or Density.of(fit.mixture))
+        regression, moved = joint_regression(source, posterior)
+        source = source.regressed(regression).settled()
+        fit = method.refine(fit, source, settings)
+        distance += float(moved)
+        if source.ranks.agree(moved < _SETTLED):
+            break
+    return fit, source, distance
 
 
 def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
@@ -86,7 +144,7 @@ def _search(method: Method, sample: Source, settings: Settings) -> tuple[_Search
     weight = scaled.per_row.weight
     outliers = 0 if weight is None else int((weight == 0).sum())
     found = method.search(scaled, _seen_from(settings, scaling))
-    return _Searched(scaling, found, outliers), scaled
+    return _Searched(scaling, found, sample.regression, outliers), scaled
 
 
 def _free(settings: Settings) -> Settings:
@@ -102,12 +160,8 @@ def _seen_from(settings: Settings, scaling: Scaling) -> Settings:
 
 def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     """A model to impute with: entry means, then one tensor normal twice, then the method's own."""
-    sums, counts = sample.sum(
-        lambda c: [c.add_rows(v) for v in (c.x.nan_to_num(0), (~c.x.isnan()).to(c.x.dtype))]
-    )
-    means = (sums / counts).nan_to_num(0)
-    filled = replace(sample, fill=lambda x: torch.where(x.isnan(), means, x))
-    bare = replace(sample.per_row, known=None, start=None)
+    filled = _filled_with_means(sample, method, settings)
+    bare = replace(filled.per_row, known=None, start=None)
     single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
     for step in range(4):
         if step < 2:
@@ -115,8 +169,24 @@ def _filler(method: Method, sample: Source, settings: Settings) -> Model:
         else:
             found = _search(method, filled, _free(settings))[0]
         model = to_data_units(found.fit.mixture, found.fit.rule, found.scaling)
-        filled = replace(sample, fill=Imputer(model))
+        filled = replace(filled, fill=Imputer(model))
     return model
+
+
+def _filled_with_means(sample: Source, method: Method, settings: Settings) -> Source:
+    """Each gap takes its entry's mean. Outliers, which show once gaps are filled, get no weight."""
+
+    def filled(rows: Source) -> Source:
+        sums, counts = rows.sum(
+            lambda c: [c.add_rows(v) for v in (c.x.nan_to_num(0), (~c.x.isnan()).to(c.x.dtype))]
+        )
+        means = (sums / counts).nan_to_num(0)
+        return replace(rows, fill=lambda x: torch.where(x.isnan(), means, x))
+
+    if method.robust:
+        kept = find_scaling(filled(sample), settings, robust=True)[1]
+        sample = replace(sample, per_row=kept.per_row, total=kept.total)
+    return filled(sample)
 
 
 def _steadying(sample: Source) -> float:

@@ -24,10 +24,8 @@ def warm_up_rows(p: int, k: int) -> int:
     return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
 
 
-def online_step(
-    method: Method, model: Model, batch: Source, seen: float, penalty: float, shrinkage: float
-) -> Model:
-    """Blend the moments of `batch` into a model that has `seen` rows behind it."""
+def centred_batch(method: Method, model: Model, batch: Source) -> Source:
+    """`batch` filled in, about the model's centre, and with no weight on far outliers."""
     batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
     batch, old = batch.scaled(Scaling(model.center)).settled(), model.mixture
     if method.robust:
@@ -35,7 +33,18 @@ def online_step(
         spread = torch.stack([diagonal(factor).sum().sqrt() for factor in old.factors]).prod()
         radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
         batch = batch.scaled(Scaling(model.center, radius=radius)).settled()
-    rate = (batch.total / (batch.total + seen)) ** _FORGETTING
+    return batch
+
+
+def step_size(batch: Source, seen: float) -> float:
+    return (batch.total / (batch.total + seen)) ** _FORGETTING
+
+
+def online_step(
+    method: Method, model: Model, batch: Source, seen: float, penalty: float, shrinkage: float
+) -> Model:
+    """Blend the moments of the centred `batch` into a model that has `seen` rows behind it."""
+    old, rate = model.mixture, step_size(batch, seen)
     posterior = Posterior.by(decider(model))
     shares, centres = cluster_means(batch, posterior)
     kept, added = old.weights * (1 - rate), shares * rate

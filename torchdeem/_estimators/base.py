@@ -144,7 +144,7 @@ class MixtureEstimator(nn.Module):
         if type(self.verbose) is not int:  # As in scikit-learn, any level turns it on.
             arguments.choice("verbose", self.verbose, ("auto", False, True))
         if isinstance(self.init, str) or self.init is None:
-            arguments.choice("init", self.init, ("auto", "kmeans", "graph"))
+            arguments.choice("init", self.init, ("auto", "kmeans", "graph", "scan"))
         settings = Settings(
             clusters=arguments.several(arguments.whole, "n_clusters", self.n_clusters),
             generator=make_generator(self.random_state),

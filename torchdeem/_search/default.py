@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 from .._data.source import Source
 from .._records import Mixture, Rule, take
+from .._steps.moments import PlainMoments, WhitenedMoments
 from .em.dense_rule import refine_dense, rule_path
+from .em.m_step import MStep
+from .em.region_rule import region_rule
 from .em.sparse import penalised_rule
 from .em.sparse_rule import (
     Candidate,
@@ -12,6 +15,7 @@ from .em.sparse_rule import (
     closed,
     refine_sparse,
     sparse_candidates,
+    uncorrected,
 )
 from .method import Fit, Row, SparsePlan, row
 from .sample.overview import Overview
@@ -32,17 +36,24 @@ class Default:
     def search(self, sample: Source, settings: Settings) -> Fit:
         overview = Overview(_counting_distinct_rows(sample), settings)
         starts = propose(overview)
-        candidates = _candidates(overview, starts) if overview.normal else []
+        searchable, shrinkage, candidates = overview.searchable, 0.0, []
+        if searchable is not None:
+            m_step = searchable.m_step(settings.shrinkage)
+            shrinkage = max(searchable.fit.moments.fading)
+            shrinkage = shrinkage if settings.shrinkage is None else settings.shrinkage
+            candidates = _candidates(overview, starts, m_step, Bic(m_step, searchable.dispersion))
         choice = choose(overview, starts, candidates)
-        if isinstance(choice.winner, Candidate):
-            fit = _from_candidate(overview, choice.winner, choice.rule)
+        winner = choice.winner
+        if isinstance(winner, Candidate):
+            assert choice.rule is not None
+            fit = _from_candidate(overview, winner, choice.rule, m_step, shrinkage)
+        elif (region := winner.start.region) is not None:
+            labels, k = winner.labels, winner.start.k
+            fit = region_rule(overview.sample, overview.grid, region, labels, k, settings)
         else:
-            fit = _from_partition(overview, choice.winner)
-        rows = _table(overview, candidates, choice, fit)
-        start = choice.winner.start
-        reason = f"found {start.origin}" if start.k > 1 else "as the data shows no more"
-        reason = "as asked" if settings.clusters == (1,) else reason
-        return replace(fit, candidates=rows, reason=reason, evident=choice.evident)
+            fit = _from_partition(overview, winner)
+        rows = _table(overview, candidates, shrinkage, choice, fit)
+        return replace(fit, candidates=rows, reason=choice.reason, evident=choice.evident)
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
         if fit.plan is None:
@@ -63,10 +74,11 @@ def _counting_distinct_rows(sample: Source) -> Source:
     return replace(sample, per_row=per_row, total=total)
 
 
-def _candidates(overview: Overview, starts: list[Start]) -> list[Candidate]:
+def _candidates(
+    overview: Overview, starts: list[Start], m_step: MStep, bic: Bic
+) -> list[Candidate]:
     """EM from every start, scored by BIC."""
-    m_step, settings, p = overview.m_step, overview.settings, overview.sample.p
-    bic, found = Bic(m_step), []
+    settings, p, found = overview.settings, overview.sample.p, []
     for k in settings.clusters:
         own = [start for start in starts if start.k == k]
         if k == 1:
@@ -74,20 +86,29 @@ def _candidates(overview: Overview, starts: list[Start]) -> list[Candidate]:
             found.append(Candidate(own[0], 0.0, one_cluster_bic(p), Rule(zeros, zeros[..., 0]), 1))
             continue
         found += (sparse := sparse_candidates(m_step, own, p, settings, bic))
-        if not settings.penalised and m_step.source.entries is None:
+        broad = [start for start in own if start.broad]
+        if broad and not settings.penalised and m_step.source.entries is None:
             hopeless = min(each.score for each in sparse) + 3 * HEAT
-            broad = [start for start in own if start.broad]
             found += all_entries_candidates(m_step, broad, settings, bic, hopeless)
     return found
 
 
-def _from_candidate(overview: Overview, best: Candidate, rule: Rule | None) -> Fit:
-    assert rule is not None
-    m_step, shrinkage = overview.m_step, overview.shrinkage
-    view = m_step.source
-    plan = SparsePlan(overview.moments, view.entries, view.dims, view.total)
-    parameters = closed(rule, m_step, overview.sample, shrinkage)
-    return Fit(*parameters, best.penalty, shrinkage, best.n_iter, best.converged, plan=plan)
+def _from_candidate(
+    overview: Overview, best: Candidate, rule: Rule, m_step: MStep, shrinkage: float
+) -> Fit:
+    searchable, view = overview.searchable, m_step.source
+    assert searchable is not None
+    choices = best.penalty, shrinkage, best.n_iter, best.converged
+    if searchable.corrections is None:
+        assert isinstance(m_step.moments, WhitenedMoments)
+        plan = SparsePlan(m_step.moments, view.entries, view.dims, view.total)
+        mixture, rule = closed(rule, m_step, overview.sample, shrinkage)
+        return Fit(mixture, rule, *choices, plan=plan)
+    found = searchable.corrections
+    rule = uncorrected(rule, found.x * found.scales, found.witnesses, overview.view)
+    m_step = MStep.of(overview.view, PlainMoments(view.dims, shrinkage))
+    mixture, rule = closed(rule, m_step, overview.sample, shrinkage)
+    return Fit(mixture, rule, *choices, fixed=True)
 
 
 def _from_partition(overview: Overview, partition: Partition) -> Fit:
@@ -108,17 +129,19 @@ def _from_partition(overview: Overview, partition: Partition) -> Fit:
     return replace(path.closed(rule, path.penalties[best]), candidates=rows)
 
 
-def _table(overview: Overview, candidates: list[Candidate], choice: Choice, fit: Fit) -> list[Row]:
+def _table(
+    overview: Overview, candidates: list[Candidate], shrinkage: float, choice: Choice, fit: Fit
+) -> list[Row]:
     """The rows of `candidates_`, of which one is chosen."""
     winner = None if any(each["chosen"] for each in fit.candidates) else choice.winner
     rows = [
-        row(c.start.k, c.start.name, c.penalty, overview.shrinkage, "bic", c.score, c is winner)
+        row(c.start.k, c.start.name, c.penalty, shrinkage, "bic", c.score, c is winner)
         for c in candidates
     ]
     rows += [
-        row(p.start.k, p.start.name, 0.0, fit.shrinkage, "cohesion", p.cohesion, p is winner)
+        row(p.start.k, p.start.name, 0.0, fit.shrinkage, p.criterion, p.value, p is winner)
         for p in choice.partitions
     ]
-    check = overview.check
-    figures = Row(misfit=check.misfit, skew=check.skew) if check else Row()
+    check = overview.check[0]
+    figures = Row(misfit=check.misfit, skew=check.skew, overlap=check.overlap) if check else Row()
     return [each | figures for each in rows + fit.candidates]

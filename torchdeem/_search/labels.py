@@ -29,3 +29,8 @@ def matching(labels: Tensor, reference: Tensor, k: int) -> Tensor:
 def renumbered(labels: Tensor, reference: Tensor, k: int) -> Tensor:
     """`labels` (R, n) with the cluster numbers of `reference` (n,), where -1 has no say."""
     return matching(labels, reference, k).argsort(1).gather(1, labels)
+
+
+def agreement(labels: Tensor, reference: Tensor, k: int) -> float:
+    """The share of `labels` (n,) that equal `reference`, under the best numbering."""
+    return float((renumbered(labels[None], reference, k)[0] == reference).float().mean())

@@ -24,6 +24,7 @@ class Row(TypedDict, total=False):
     chosen: bool
     misfit: float  # the figures of the model check, where it ran
     skew: float
+    overlap: float
 
 
 def row(
@@ -58,6 +59,7 @@ class Fit:
     solved: bool = True  # whether the last E-step met its optimality conditions
     evident: bool = True  # whether the data shows any clusters
     plan: SparsePlan | None = None
+    fixed: bool = False  # whether the rule allows for what the mixture cannot, so that EM keeps it
     regressed: bool = False  # whether the rule was fitted to labels, which an E-step would undo
 
     @property

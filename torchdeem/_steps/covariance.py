@@ -22,7 +22,7 @@ def shrink(factor: Tensor, amount: float) -> Tensor:
     return add_diagonal(factor * (1 - amount), mean_variance(factor)[..., 0] * amount)
 
 
-def add_diagonal(factor: Tensor, values: Tensor) -> Tensor:
+def add_diagonal(factor: Tensor, values: Tensor | float) -> Tensor:
     result = factor.clone()
     diagonal(result).add_(values)
     return result

@@ -38,11 +38,15 @@ class RulePath:
         return replace(self.dense, mixture=mixture, rule=rule, penalty=penalty)
 
 
+def shrinkage_of(settings: Settings) -> float:
+    return _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
+
+
 def rule_path(
     sample: Source, labels: Tensor, k: int, settings: Settings, regress: bool
 ) -> RulePath:
     """Rules for `labels` (n,). If they may `regress`, they keep to labels that the model misses."""
-    shrinkage = _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
+    shrinkage = shrinkage_of(settings)
     m_step = MStep.of(sample, PlainMoments(sample.dims, shrinkage))
     steps, fit = _iterated(m_step, Posterior.from_labels(labels[None], k), 0.0, shrinkage, settings)
     rule = fit.sure_rule
@@ -62,10 +66,9 @@ def rule_path(
 def refine_dense(fit: Fit, source: Source, settings: Settings) -> Fit:
     """One M- and E-step on all of the data, unless the user asks for more or it would do harm."""
     m_step = MStep.of(source, PlainMoments(source.dims, fit.shrinkage))
-    if settings.max_iter or not fit.regressed:
-        last = _iterated(m_step, Posterior.by(fit.sure_rule), fit.penalty, fit.shrinkage, settings)[
-            1
-        ]
+    if not fit.fixed and (settings.max_iter or not fit.regressed):
+        posterior = Posterior.by(fit.sure_rule)
+        last = _iterated(m_step, posterior, fit.penalty, fit.shrinkage, settings)[1]
         fit = replace(fit, rule=last.rule, n_iter=last.n_iter, converged=last.converged)
     return replace(fit, mixture=m_step.start(Posterior.by(fit.sure_rule))[1])
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
+from torch import Tensor
 
 from ..._data.source import Source
+from ..._kronecker import diagonal
 from ..._records import Mixture, Rule, take
+from ..._steps.covariance import add_diagonal
 from ..._steps.moments import PlainMoments
 from ..method import Fit, SparsePlan
 from ..settings import Limits, Settings
@@ -136,6 +139,22 @@ def closed(rule: Rule, m_step: MStep, source: Source, shrinkage: float) -> tuple
         rule = Rule(coef.index_copy_(2, entries, rule.coef), rule.intercept)
         m_step = MStep.of(source, PlainMoments(source.dims, shrinkage))
     return m_step.start(Posterior.by(rule))[1], rule
+
+
+def uncorrected(rule: Rule, corrected: Tensor, witnesses: Tensor, view: Source) -> Rule:
+    """The linear rule for `view` that comes nearest to what `rule` says of the `corrected` rows.
+
+    It uses the same entries, and the `witnesses` (p,) that can cancel a pattern.
+    """
+    entries = (rule.coef.any(1)[0] | (witnesses & rule.coef.any())).nonzero()[:, 0]
+    x = view.map(lambda chunk: chunk.root_weigh(chunk.x.index_select(1, entries)))
+    scores = corrected @ rule.coef[0].T
+    weight = view.per_row.weight
+    scores = scores if weight is None else scores * weight.sqrt()[:, None]
+    gram = x.T @ x
+    slopes = torch.linalg.solve_ex(add_diagonal(gram, diagonal(gram) * 1e-4 + 1e-20), x.T @ scores)
+    coef = torch.zeros_like(rule.coef).index_copy_(2, entries, slopes.result.T[None])
+    return Rule(coef, rule.intercept)
 
 
 def refine_sparse(last: Fit, plan: SparsePlan, source: Source, settings: Settings) -> Fit:

@@ -9,13 +9,17 @@ from torch import Tensor
 
 from ..._data.source import Chunk, Source
 from ..._kronecker import Factors, apply, diagonal
+from ..._records import take
 from ..._steps.covariance import floors, noise_share, stabilised, whiteners
 from ..._steps.moments import Moments, PlainMoments, WhitenedMoments
-from ..em.m_step import Posterior, cluster_means
+from ..em.m_step import MStep, Posterior, cluster_means
+from .corrections import Corrected, corrected
 
 Rows = Callable[[Chunk], Chunk]
 
 _MISFIT, _SKEW = 1.3, 2.0  # the most that passes, before sampling error
+_OVERLAP, _HOPELESS = 1.25, 2.0  # the most that passes, and the most that is worth a search
+_PROBE_ROWS, _PROBE_ENTRIES = 256, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +29,89 @@ class KroneckerFit:
     total: Factors  # their mean squares under `moments`
 
 
+@dataclass(frozen=True)
+class Figures:
+    """Each is 1 under the model."""
+
+    misfit: float  # the variance of squared Mahalanobis norms, over 2p
+    skew: float  # the entries' mean squared skewness, over its null value
+    overlap: float  # the mean squared cosine between whitened rows, times p
+
+    def passed(self, view: Source) -> bool:
+        tolerance = _tolerance(view)
+        normal = self.misfit < _MISFIT + tolerance and self.skew < _SKEW + tolerance
+        return normal and self.overlap < _OVERLAP
+
+
 @dataclass(frozen=True, eq=False)
-class ModelCheck:
-    view: Source  # the sample, or some of its slices
+class Searchable:
+    """Rows that are near enough to tensor normal for the sparse search."""
+
+    view: Source  # the sample or some of its slices, perhaps corrected
     fit: KroneckerFit  # of all its rows as one cluster
-    misfit: float  # the variance of squared Mahalanobis norms over 2p: 1 under the model
-    skew: float  # the entries' mean squared skewness over its null value: 1 under the model
+    corrections: Corrected | None = None
+    dispersion: float = 1.0  # by how much their likelihood overstates any evidence
 
-    @property
-    def passed(self) -> bool:
-        tolerance = min(0.6, 3 * math.sqrt((2 + 12 / self.view.p) / self.view.n))
-        return self.misfit < _MISFIT + tolerance and self.skew < _SKEW + tolerance
+    def m_step(self, shrinkage: float | None) -> MStep:
+        """A given shrinkage replaces the fading of noisy correlations."""
+        moments = self.fit.moments
+        if shrinkage is not None:
+            moments = replace(moments, shrinkage=shrinkage, fading=())
+        return MStep.of(self.view, moments, self.fit.total)
 
 
-def check_model(view: Source, k: int, labels: Callable[[], Tensor]) -> ModelCheck:
-    """Check the rows. Clusters alone can fail that, so the residuals of `labels()` get a try."""
-    fit = _fit(view, _unchanged, 1)
-    check = ModelCheck(view, fit, *_diagnose(view, _unchanged, fit.factors))
-    if k == 1 or (check.passed and check.misfit < _MISFIT):
-        return check
-    rows = _residuals(view, labels(), k)
-    return ModelCheck(view, fit, *_diagnose(view, rows, _fit(view, rows, k).factors))
+def taken_as_it_is(view: Source) -> Searchable:
+    return Searchable(view, _fit(view, _unchanged, 1))
+
+
+def check_model(view: Source, labels: Tensor, k: int) -> tuple[Figures, Searchable | None]:
+    """Check the rows, then their residuals from the clusters of `labels`, then corrected ones."""
+    if view.n * view.p > 2 * _PROBE_ROWS * _PROBE_ENTRIES:  # Most real data shows itself in less.
+        figures, probed = check_model(*_probe(view, labels), k)
+        if probed is None:
+            return figures, None
+    plain = taken_as_it_is(view)
+    figures = _diagnose(view, _unchanged, plain.fit.factors, 1)
+    if k > 1 and not (figures.passed(view) and figures.misfit < _MISFIT):
+        figures = _of_residuals(view, labels, k)
+    if figures.passed(view):
+        return figures, plain
+    x, weight = view.map(lambda chunk: chunk.x), view.per_row.weight
+    found = corrected(
+        x, view.dims, labels, k, torch.ones_like(x[:, 0]) if weight is None else weight
+    )
+    view = replace(view, held=found.x)
+    after = _of_residuals(view, labels, k)
+    if not (after.overlap < _HOPELESS and after.skew < _SKEW + _tolerance(view)):
+        return figures, None
+    dispersion = max(1, after.overlap)
+    return figures, replace(taken_as_it_is(view), corrections=found, dispersion=dispersion)
+
+
+def _tolerance(view: Source) -> float:
+    return min(0.6, 3 * math.sqrt((2 + 12 / view.p) / view.n))
+
+
+def _probe(view: Source, labels: Tensor) -> tuple[Source, Tensor]:
+    """Some rows and slices of `view`, which are tensor normal if it is, and their labels."""
+    dims = list(view.dims)
+    while math.prod(dims) > _PROBE_ENTRIES:
+        dims[dims.index(max(dims))] -= 1
+    entries = torch.zeros(1, dtype=torch.long, device=view.device)
+    for size, count in zip(view.dims, dims, strict=True):
+        slices = (2 * torch.arange(count, device=view.device) + 1) * size // (2 * count)
+        entries = (entries[:, None] * size + slices).flatten()
+    step = math.ceil(view.n / _PROBE_ROWS)
+    x = view.map(lambda chunk: chunk.x[-chunk.rows.start % step :: step].index_select(1, entries))
+    per_row = take(view.per_row, slice(None, None, step))
+    total = len(x) if per_row.weight is None else float(per_row.weight.sum())
+    probe = replace(view, held=x, n=len(x), dims=tuple(dims), per_row=per_row, total=total)
+    return probe, labels[::step]
+
+
+def _of_residuals(view: Source, labels: Tensor, k: int) -> Figures:
+    rows = _residuals(view, labels, k)
+    return _diagnose(view, rows, _fit(view, rows, k).factors, k)
 
 
 def _fit(sample: Source, rows: Rows, k: int) -> KroneckerFit:
@@ -84,11 +150,13 @@ def _residuals(sample: Source, labels: Tensor, k: int) -> Rows:
     return rows
 
 
-def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, float]:
-    white = whiteners(factors)
+def _diagnose(sample: Source, rows: Rows, factors: Factors, k: int) -> Figures:
+    white, step, some = whiteners(factors), math.ceil(sample.n / _PROBE_ROWS), []
 
     def norms(chunk: Chunk) -> Tensor:
-        return apply(rows(chunk).x, white).square_().sum(1)
+        z = apply(rows(chunk).x, white)
+        some.append(z[-chunk.rows.start % step :: step].clone())
+        return z.square_().sum(1)
 
     def powers(chunk: Chunk) -> list[Tensor]:
         x = rows(chunk).x[:, :: math.ceil(sample.p / 2048)]
@@ -103,6 +171,10 @@ def _diagnose(sample: Source, rows: Rows, factors: Factors) -> tuple[float, floa
     misfit = (relative.square() * weight).sum() / weight.sum() * sample.p / 2
     second, third = (part / sample.total for part in sample.sum(powers))
     skews = (third / second**1.5).square() * sample.n / 6
-    found = torch.stack([misfit, skews.clamp_max(9).nanmean()])
-    misfit_value, skew_value = found.nan_to_num(math.inf).tolist()
-    return misfit_value, skew_value
+    unit = torch.nn.functional.normalize(torch.cat(some), eps=1e-30)
+    cosines = (unit @ unit.T).square_()
+    live = diagonal(cosines).sum()
+    shared = k / (sample.n * max(1, sample.n - k))  # Rows about one mean point apart.
+    overlap = ((cosines.sum() - live) / (live * (live - 1)) - shared) * sample.p
+    found = torch.stack([misfit, skews.clamp_max(9).nanmean(), overlap])
+    return Figures(*found.nan_to_num(math.inf).tolist())

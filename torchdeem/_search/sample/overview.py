@@ -1,19 +1,18 @@
 """The looks at the sample that several starts and criteria share, each taken at most once."""
 
-from dataclasses import replace
 from functools import cached_property
 from statistics import median_low
 
 from torch import Tensor
 
 from ..._data.source import Source
-from ..._steps.moments import WhitenedMoments
-from ..em.m_step import MStep, Posterior, cluster_means, entry_variances
+from ..em.m_step import Posterior, cluster_means, entry_variances
 from ..settings import Settings
 from .components import principal_scores
 from .graph import Graph
+from .grid import Grid
 from .kmeans import kmeans_labels
-from .model_check import ModelCheck, check_model
+from .model_check import Figures, Searchable, check_model, taken_as_it_is
 from .screening import allowances, screened
 
 _COMPONENTS, _MOST_COMPONENTS = 50, 128
@@ -48,6 +47,10 @@ class Overview:
     def graph(self) -> Graph:
         return Graph.of(self.scores, median_low(self.settings.clusters))
 
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.sample)
+
     def kmeans(self, k: int) -> Tensor:
         """(S, n) labels of the best runs."""
         if k not in self._labels:
@@ -67,37 +70,31 @@ class Overview:
         return self._clusters[k]
 
     @cached_property
-    def check(self) -> ModelCheck | None:
-        """None where the sample is too small to check, or too large."""
-        sample, k, given = self.sample, self.most_clusters, self.sample.per_row.start
+    def view(self) -> Source:
+        """The slices that the sparse search can afford."""
         if self.settings.penalised:  # The user's penalty is for all entries, whatever they are.
-            return check_model(sample, 1, lambda: self.kmeans(k)[0])
-        if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _MOST_SCREENED_CLUSTERS):
-            return None
-        view = screened(sample, self.variances, lambda: self.kmeans_clusters(k)[2])
-        return check_model(view, k, lambda: self.kmeans(k)[0] if given is None else given)
-
-    @property
-    def moments(self) -> WhitenedMoments:
-        """The covariance estimate of the sparse search. A given shrinkage replaces its fading."""
-        assert self.check is not None
-        moments, shrinkage = self.check.fit.moments, self.settings.shrinkage
-        return moments if shrinkage is None else replace(moments, shrinkage=shrinkage, fading=())
-
-    @property
-    def shrinkage(self) -> float:
-        return max(self.moments.fading, default=self.moments.shrinkage)
+            return self.sample
+        k = self.most_clusters
+        return screened(self.sample, self.variances, lambda: self.kmeans_clusters(k)[2])
 
     @cached_property
-    def m_step(self) -> MStep:
-        """The M-step of the sparse search."""
-        assert self.check is not None
-        return MStep.of(self.check.view, self.moments, self.check.fit.total)
+    def check(self) -> tuple[Figures | None, Searchable | None]:
+        """The model check, unless the sample is too small or large, and what it lets through."""
+        sample, k, given = self.sample, self.most_clusters, self.sample.per_row.start
+        if self.settings.penalised:
+            return None, taken_as_it_is(sample)
+        if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _MOST_SCREENED_CLUSTERS):
+            return None, None
+        return check_model(self.view, self.kmeans(k)[0] if given is None else given, k)
+
+    @property
+    def searchable(self) -> Searchable | None:
+        return self.check[1]
 
     @property
     def normal(self) -> bool:
-        """Whether to take the sample as a tensor normal mixture."""
-        return self.check is not None and (self.check.passed or self.settings.penalised)
+        """Whether to take the sample, as it is, for a tensor normal mixture."""
+        return self.searchable is not None and self.searchable.corrections is None
 
     @property
     def wants_neighbours(self) -> bool:

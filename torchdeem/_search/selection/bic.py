@@ -27,13 +27,13 @@ class Bic:
     bound that is tight at the exact posterior, and in which no large terms cancel.
     """
 
-    def __init__(self, m_step: MStep) -> None:
-        self.m_step = m_step
+    def __init__(self, m_step: MStep, dispersion: float) -> None:
+        self.m_step, self.dispersion = m_step, dispersion
         self._single: dict[bool, Tensor] = {}
 
     def __call__(self, steps: ExplicitSteps[M], state: State[M], final: bool) -> list[float]:
         """Only a `final` figure is worth a pass over each candidate's residuals."""
-        values = self._deviance(steps, state, final) + self._complexity(state)
+        values = self._deviance(steps, state, final) / self.dispersion + self._complexity(state)
         return values.nan_to_num(math.inf, math.inf).tolist()
 
     def _complexity(self, state: State[M]) -> Tensor:

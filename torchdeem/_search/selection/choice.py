@@ -1,10 +1,14 @@
 """The default's one selection, among the rules that EM made and the partitions that starts gave."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from torch import Tensor
+
+from ..._data.source import Source
 from ..._records import Rule, join
 from ..em.sparse_rule import Candidate
+from ..labels import agreement, labels_by
 from ..sample.overview import Overview
 from ..start import Start
 from .averaging import HEAT, averaged
@@ -13,6 +17,10 @@ from .spread import spread_bic
 
 _INCUMBENT = 10.0  # the BIC by which a warm start must be beaten
 _MOST_AVERAGED = 8
+_SPARSE = 0.25  # the most of the entries, and half that of the rows, in a rule for corrected data
+# The evidence that a local difference needs, and what it needs against clusters that stand out.
+_LOCAL, _LOCAL_AGAINST_RIVAL = 0.26, 0.5
+_SAME = 0.8  # the share of labels on which two partitions agree, if they are one
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +30,96 @@ class Choice:
     winner: Candidate | Partition
     rule: Rule | None
     partitions: list[Partition]  # those that were scored
+    reason: str
     evident: bool = True  # whether the data shows any clusters
 
 
 def choose(overview: Overview, starts: list[Start], candidates: list[Candidate]) -> Choice:
-    """The lowest BIC, if that shows sparse clusters; otherwise the most cohesive partition."""
+    """A local difference that stands out; else a sparse rule that BIC backs; else by cohesion."""
+    local = max((each for each in starts if each.evidence), key=_surplus, default=None)
+    rival = _global_choice(overview, starts, candidates)
+    if local is None:
+        assert rival is not None
+        return rival
+    evidence = sum(local.evidence) / len(local.evidence)
+    partition = Partition(local, local.labels, "prominence", evidence)
+    reason = (
+        f"found {local.origin}" if evidence > _LOCAL else "from a scan in which little stands out"
+    )
+    ours = Choice(partition, None, [partition], reason)
+    if rival is None:
+        return ours
+    rival, ours = (replace(c, partitions=[*rival.partitions, partition]) for c in (rival, ours))
+    if evidence <= _LOCAL:
+        return rival
+    winner = rival.winner
+    labels = labels_by(rival.rule, _view(overview))[0] if rival.rule else _labels(winner)
+    same = winner.start.k == local.k and agreement(labels, local.labels, local.k) > _SAME
+    if same:  # Where the model holds, its rule is the more precise one.
+        return rival if rival.rule and overview.normal else ours
+    if not (isinstance(winner, Partition) and winner.stands_out):
+        return ours
+    if evidence > _LOCAL_AGAINST_RIVAL:
+        remark = 'another partition stands out too, which init="graph" gives'
+        return replace(ours, reason=f"{ours.reason}; {remark}")
+    remark = 'a local difference stands out too, which init="scan" gives'
+    return replace(rival, reason=f"{rival.reason}; {remark}")
+
+
+def _surplus(start: Start) -> tuple[float, int]:
+    """More clusters are better, as long as each difference behind them stands out."""
+    return sum(each - _LOCAL for each in start.evidence), start.k
+
+
+def _global_choice(
+    overview: Overview, starts: list[Start], candidates: list[Candidate]
+) -> Choice | None:
     finished = sorted((each for each in candidates if each.rule is not None), key=_standing)
-    doubted = False
-    if finished:
-        best = finished[0]
-        k, free = best.start.k, not overview.settings.penalised
-        spread = free and overview.large and overview.most_clusters > 1
-        spread = spread and spread_bic(overview, max(2, k)) < best.score
-        doubted = free and not spread and k > 1 and best.score > -1
-        if not (spread or doubted):
-            return Choice(best, _averaged(overview, finished if free else finished[:1]), [])
-    winner, partitions = most_cohesive(overview, [start for start in starts if start.broad])
-    return Choice(winner, None, partitions, winner.clear or not doubted)
+    broad = [start for start in starts if start.broad]
+    if not finished:
+        return _by_cohesion(overview, broad)
+    best, free = finished[0], not overview.settings.penalised
+    k = best.start.k
+    rule = _averaged(overview, finished if free else finished[:1])
+    sparse = Choice(best, rule, [], _reason(overview, best.start))
+    if not free or overview.most_clusters == 1:
+        return sparse
+    if overview.large and spread_bic(overview, max(2, k)) < best.score:
+        return _by_cohesion(overview, broad)
+    if overview.normal:
+        return sparse if k == 1 or best.score <= -1 else _by_cohesion(overview, broad, True)
+    # Corrections can bend real clusters of any shape toward the model. So their rule must be one
+    # that the graph could not have found: a sparse one, where no partition stands out.
+    other, sample = _by_cohesion(overview, broad), overview.sample
+    few = int(rule.coef.any(1).sum()) <= _SPARSE * min(sample.p, sample.n / 2)
+    rivalled = other and isinstance(other.winner, Partition) and other.winner.clear
+    if few and best.score <= -1 and not rivalled:
+        return replace(sparse, partitions=other.partitions if other else [])
+    return other
+
+
+def _by_cohesion(overview: Overview, starts: list[Start], doubted: bool = False) -> Choice | None:
+    """If clusters are `doubted`, only ones that stand clearly apart count as evident."""
+    if not starts:
+        return None
+    winner, partitions = most_cohesive(overview, starts)
+    reason = _reason(overview, winner.start)
+    return Choice(winner, None, partitions, reason, winner.clear or not doubted)
+
+
+def _reason(overview: Overview, start: Start) -> str:
+    if start.k == 1:
+        return "as asked" if overview.most_clusters == 1 else "as the data shows no more"
+    return f"found {start.origin if start.region is None else 'from a few entries'}"
+
+
+def _view(overview: Overview) -> Source:
+    assert overview.searchable is not None
+    return overview.searchable.view
+
+
+def _labels(winner: Candidate | Partition) -> Tensor:
+    return winner.labels if isinstance(winner, Partition) else winner.start.labels
 
 
 def one_cluster_bic(p: int) -> float:
@@ -59,6 +140,5 @@ def _averaged(overview: Overview, finished: list[Candidate]) -> Rule:
         if (each.start.k, bool(each.penalty)) == (best.start.k, bool(best.penalty))
         and _standing(each) <= _standing(best) + 3 * HEAT
     ][:_MOST_AVERAGED]
-    assert overview.check is not None
     rules = join([each.rule for each in near if each.rule])
-    return averaged(overview.check.view, rules, list(map(_standing, near)))
+    return averaged(_view(overview), rules, list(map(_standing, near)))

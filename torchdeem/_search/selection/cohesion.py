@@ -9,6 +9,7 @@ from ..sample.overview import Overview
 from ..start import Start
 
 _SNUG = 0.15  # half of a normal cluster is this near its mean, if the next is 4.5 deviations off
+_FEW_EDGES = 0.04  # the share of a cluster's edges that may leave it, if it is to stand out
 _INCUMBENT = 0.01  # the share of the edges by which a warm start must be beaten
 
 
@@ -18,26 +19,28 @@ class Partition:
 
     start: Start
     labels: Tensor  # (n,)
-    cohesion: float  # a reward for K, less the normalised cut: it compares different K
+    criterion: str
+    value: float  # higher is better; it compares different K
     merit: float = 0.0  # it compares partitions with the same K
     clear: bool = False  # whether its clusters stand clearly apart
     curved: bool = False  # whether its borders follow the graph, and so may not be linear
+    stands_out: bool = False  # whether they are clear, or next to no edges cross those borders
 
 
 def most_cohesive(overview: Overview, starts: list[Start]) -> tuple[Partition, list[Partition]]:
     """The best partition, and all of them."""
     groups = [
         _judged(overview, [start for start in starts if start.k == k], k)
-        for k in overview.settings.clusters
+        for k in dict.fromkeys(start.k for start in starts)
     ]
     best = (max(group, key=lambda each: each.merit) for group in groups)
-    return max(best, key=lambda each: each.cohesion), [each for group in groups for each in group]
+    return max(best, key=lambda each: each.value), [each for group in groups for each in group]
 
 
 def _judged(overview: Overview, starts: list[Start], k: int) -> list[Partition]:
     per_row = overview.sample.per_row
     if k == 1 or overview.sample.n <= 3:
-        return [Partition(start, start.labels, _reward(k)) for start in starts]
+        return [Partition(start, start.labels, "cohesion", _reward(k)) for start in starts]
     labels = given = torch.stack([start.labels for start in starts])
     graph, known = overview.graph, per_row.known
     free = overview.wants_neighbours
@@ -55,12 +58,14 @@ def _judged(overview: Overview, starts: list[Start], k: int) -> list[Partition]:
     if known is not None:  # Do the neighbours of the known rows agree with them?
         right = (graph.smoothed(labels, k) == known).sum(1).to(held.dtype)
         merits = merits + 2 * right / (known >= 0).sum().clamp_min(1)
-    figures = torch.stack([_reward(k) - (1 - held).sum(1), merits, clear], 1).tolist()
+    figures = torch.stack([(1 - held).sum(1), merits, clear], 1).tolist()
     overview.settings.tick()
-    return [
-        Partition(start, row, value, merit + _INCUMBENT * start.incumbent, bool(c), free and not c)
-        for start, row, (value, merit, c) in zip(starts, labels, figures, strict=True)
-    ]
+    found = []
+    for start, row, (cut, merit, apart) in zip(starts, labels, figures, strict=True):
+        merit += _INCUMBENT * start.incumbent
+        flags = bool(apart), free and not apart, bool(apart) or cut < _FEW_EDGES * k
+        found.append(Partition(start, row, "cohesion", _reward(k) - cut, merit, *flags))
+    return found
 
 
 def _reward(k: int) -> float:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 from ..sample.overview import Overview
 from ..start import Start
-from . import graph, kmeans, known, previous, wide_entries
+from . import graph, kmeans, known, previous, scan, wide_entries
 
 STARTS: dict[str, Callable[[Overview], list[Start]]] = {
     "graph": graph.propose,
     "kmeans": kmeans.propose,
+    "scan": scan.propose,
     "wide entries": wide_entries.propose,
 }
 

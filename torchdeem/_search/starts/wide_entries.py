@@ -19,12 +19,12 @@ _MOST_CLUSTERS = 12  # beyond this, a few entries cannot give a start
 
 def propose(overview: Overview) -> list[Start]:
     """k-means on the K - 1 leading components of each view."""
-    check, generator = overview.check, overview.settings.generator
+    searchable, generator = overview.searchable, overview.settings.generator
     wanted = [k for k in overview.settings.clusters if 1 < k <= _MOST_CLUSTERS]
-    if not wanted or check is None or not overview.normal:
+    if not wanted or searchable is None:
         return []
-    weight, found = check.view.per_row.weight, []
-    names, views = _views(check.view, check.fit.factors)
+    weight, found = searchable.view.per_row.weight, []
+    names, views = _views(searchable.view, searchable.fit.factors)
     for k in wanted:
         leading = views[..., : k - 1].contiguous()
         if k == 2:  # EM soon moves a cut on a line to its place. A skewed line is cut in its tail.

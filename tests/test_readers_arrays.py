@@ -166,7 +166,7 @@ def test_scipy_sparse_files(tmp_path, form, kind):
     scipy.sparse.save_npz(path, getattr(scipy.sparse, f"{form}_{kind}")(SPARSE))
     np.testing.assert_array_equal(read(path, ReadOptions()).x[1:4], SPARSE[1:4])
     x = read(path, ReadOptions(sample_axis=-1, shape=(2, 3))).x
-    np.testing.assert_array_equal(x[np.array([0, 7])], SPARSE.T.reshape(12, 2, 3)[[0, 7]])
+    np.testing.assert_array_equal(x[5:8], SPARSE.T.reshape(12, 2, 3)[5:8])
 
 
 def add_matlab_73(path, name, values, kind):

@@ -47,6 +47,24 @@ def test_fill_values_are_missing_but_not_for_an_old_model(path, chunks, dtype, f
     np.testing.assert_array_equal(read(path, ReadOptions(version_1=True)).x[:], stored)
 
 
+@pytest.mark.parametrize(
+    ("mark", "missing"),
+    [(np.nan, []), (256, []), (0.5, []), ("none", []), ("1", [1]), (np.int8(-1), [255])],
+)
+def test_a_mark_that_no_value_can_equal_marks_nothing(path, mark, missing):
+    stored = np.array([[0, 1], [255, 7], [7, 7]], "u1")
+    with h5py.File(path, "w") as file:
+        file.create_dataset("x", data=stored).attrs["_FillValue"] = mark
+    assert stored[np.isnan(read(path, ReadOptions()).x[:])].tolist() == missing
+
+
+def test_a_sparse_matrix_in_parts_is_not_passed_over_in_silence(path):
+    with h5py.File(path, "w") as file:
+        file["X/data"], file["X/indices"], file["X/indptr"] = [1.0], [0], [0, 1, 1]
+        file["umap"] = np.eye(2)
+    assert read(path, ReadOptions()).notes == ["Read 'umap'; 'X' is a sparse matrix in parts."]
+
+
 def test_packed_values_are_unpacked(path):
     with h5py.File(path, "w") as file:
         file.create_dataset("x", data=X).attrs.update(scale_factor=[0.5], add_offset=273.0)

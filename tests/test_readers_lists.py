@@ -64,6 +64,22 @@ def test_lists_without_quotes_or_a_header(tmp_path, prefix):
     assert samples.ids == ([f"s{i}" for i in range(12)] if prefix else None)
 
 
+@pytest.mark.parametrize(
+    ("above", "tokens", "below"),
+    [("# Exported: today\nA short title\n", 7, ""), ("", "2,016", ""), ("", 7, "Total,,,84\n")],
+)
+def test_what_surrounds_the_lists_does_not_matter(tmp_path, above, tokens, below):
+    table = pd.DataFrame({"id": IDS, "text": "a, b c", "v": X.tolist(), "tokens": tokens})
+    (tmp_path / "x.csv").write_text(above + table.to_csv(index=False) + below)
+    np.testing.assert_array_equal(read(tmp_path / "x.csv", ReadOptions()).x, X)
+
+
+@pytest.mark.parametrize("cell", ["[{}]", "['{}', '1']", "[True, {}]", "{},0.5,-1e-3"])
+def test_lists_that_are_not_read_do_not_become_ids_in_silence(saved, cell):
+    samples = saved(pd.DataFrame({"v": map(cell.format, range(12)), "a": X[:, 0], "b": X[:, 1]}))
+    assert "Used column 1 ('v') as ids" in samples.notes[0]
+
+
 def test_a_list_may_be_longer_than_a_csv_field(saved):
     x = np.random.default_rng(0).normal(size=(2, 9000))
     np.testing.assert_array_equal(saved(pd.DataFrame({"v": x.tolist()})).x, x)

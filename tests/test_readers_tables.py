@@ -59,6 +59,7 @@ SAVED_AS = {
     "padded title": lambda text: "Measurements,,,,\n,,,,\n" + text,
     "empty rows": lambda text: text.replace("\n", "\n\n,,,,\n"),
     "comments": lambda text: "# first\n" + text.replace("\n", "\n# more\n", 3),
+    "code fence": lambda text: f"```csv\n{text}```\n",
     "footer": lambda text: text + "\nExported by the lab\n",
 }
 

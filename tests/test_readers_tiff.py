@@ -148,3 +148,10 @@ def test_the_pages_of_a_lone_stack_are_samples_unless_the_model_takes_stacks(tmp
     samples = read(path, ReadOptions(model_shape=(5, 6, 3)))
     np.testing.assert_array_equal(samples.x, [x])
     assert samples.ids == ["a.tif"]
+
+
+def test_many_bands_are_read_quietly(tmp_path, caplog):
+    x = np.arange(4 * 5 * 13, dtype="i2").reshape(4, 5, 13)
+    tifffile.imwrite(tmp_path / "a.tif", x, photometric="minisblack", planarconfig="contig")
+    np.testing.assert_array_equal(read(tmp_path, ReadOptions()).x, [x])
+    assert not caplog.records

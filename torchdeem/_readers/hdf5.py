@@ -67,10 +67,7 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
         return np.asarray(dataset[()])
     _check_sources(dataset)
     attributes = dataset.attrs if decode else {}
-    marks = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
-    fills = [
-        fill for mark in marks for fill in np.ravel(mark).astype(dataset.dtype) if fill == fill
-    ]
+    fills = _fills(attributes, dataset.dtype)
     scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
     shift = float(np.ravel(attributes.get("add_offset", 0))[0])
     coded = bool(fills) or (scale, shift) != (1, 0)
@@ -80,7 +77,7 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
         return np.memmap(Path(dataset.file.filename), dataset.dtype, "r", offset, dataset.shape)
     dtype = np.result_type(dataset.dtype, np.float32) if coded else dataset.dtype
 
-    def take(at: Any, axis: int) -> np.ndarray:
+    def take(at: slice, axis: int) -> np.ndarray:
         try:
             stored = dataset[(*[slice(None)] * axis, at)]
         except OSError as error:
@@ -97,6 +94,21 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
     return LazyArray(dataset.shape, dtype, take)
 
 
+def _fills(attributes: Any, dtype: np.dtype) -> list[Any]:
+    """Return the marks for missing values as they are stored. One that cannot be marks nothing."""
+    fills = []
+    for name in ("_FillValue", "missing_value"):
+        for mark in np.ravel(attributes.get(name, [])):
+            with suppress(ValueError), np.errstate(invalid="ignore", over="ignore"):
+                number = np.array(float(mark) if isinstance(mark, str | bytes) else mark)
+                stored = number.astype(dtype)
+                # netCDF-3 has only signed types, and writes an unsigned byte's 255 as -1.
+                alike = number.dtype.kind in "iu" and number.itemsize == dtype.itemsize
+                if stored == number or alike or (dtype.kind == "f" and np.isfinite(stored)):
+                    fills.append(stored)
+    return fills
+
+
 def _follow(file: Any, name: str) -> Any:
     try:
         return file[name]
@@ -107,6 +119,8 @@ def _follow(file: Any, name: str) -> Any:
 def _describe(name: str, node: Any, linked: bool) -> dict[str, Variable]:
     import h5py
 
+    if isinstance(node, h5py.Group) and {"data", "indices", "indptr"} <= {*node}:
+        return {name: Variable(problem="a sparse matrix in parts")}
     if not isinstance(node, h5py.Dataset) or not node.size or h5py.check_string_dtype(node.dtype):
         return {}
     if node.dtype.kind in "biuf":

@@ -12,11 +12,11 @@ _CHUNK_ENTRIES = 2**21
 
 @dataclass(frozen=True, eq=False)
 class LazyArray:
-    """Gives a NumPy array for a slice or for increasing positions on its first axis."""
+    """Gives a NumPy array for a slice of its first axis."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    take: Callable[[Any, int], np.ndarray]  # From positions, and the axis that they lie on.
+    take: Callable[[slice, int], np.ndarray]  # From a slice, and the axis that it cuts.
 
     @property
     def ndim(self) -> int:
@@ -25,7 +25,7 @@ class LazyArray:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+    def __getitem__(self, rows: slice) -> np.ndarray:
         return self.take(rows, 0)
 
     def transpose(self, axes: Sequence[int]) -> "LazyArray":

@@ -66,6 +66,8 @@ def _read_version_73(path: Path, options: ReadOptions) -> Samples:
             if name.endswith("/data"):
                 shape = _sparse_shape(node.parent)
                 variables[name.removesuffix("/data")] = Variable(shape, found.problem, True)
+            elif "data" not in node.parent:
+                variables[name.rpartition("/")[0]] = Variable(problem="a sparse matrix of zeros")
         elif kind not in _TEXT and not node.attrs.get("MATLAB_empty"):
             is_complex = found.problem and kind.startswith(_NUMERIC)
             variables[name] = _variable(found.shape[::-1], "complex array" if is_complex else kind)

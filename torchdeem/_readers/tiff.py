@@ -1,5 +1,6 @@
 """TIFF files that are more than a picture: stacks, further bands, and wide or signed values."""
 
+import logging
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -18,13 +19,11 @@ _SIGNED_GREYS = {(16, 2), (32, 3)}  # (bits, format) that float32 holds exactly.
 
 def exceeds_a_picture(file: Path) -> bool:
     """Tell whether a file is a TIFF of which Pillow would lose a page, a band or some bits."""
-    from PIL import Image
-
     with file.open("rb") as stream:
         if stream.read(4) not in _SIGNATURES:
             return False
     try:
-        with Image.open(file, formats=["TIFF"]) as image:
+        with _open(file) as image:
             return not _is_one_picture(image)
     except Exception:  # Pillow has many ways to refuse a layout. tifffile has the last word.
         return True
@@ -44,6 +43,18 @@ def read_tiff(file: Path) -> tuple[np.ndarray, bool]:
         orientation = largest.keyframe.tags.valueof(_ORIENTATION, 1)
         x = parts[0] if len(parts) == 1 else np.stack(parts)
         return _upright(x, orientation), len(parts) < len(tiff.series)
+
+
+def _open(file: Path) -> Any:
+    """Try Pillow, without the line that it logs for each file of many bands."""
+    from PIL import Image
+
+    log = logging.getLogger("PIL.TiffImagePlugin")
+    before, log.disabled = log.disabled, True
+    try:
+        return Image.open(file, formats=["TIFF"])
+    finally:
+        log.disabled = before
 
 
 def _is_exact(image: Any) -> bool:
@@ -89,10 +100,8 @@ def _values(series: Any, file: Path, tifffile: Any) -> np.ndarray:
 
 def _unpack_with_pillow(series: Any, file: Path) -> np.ndarray:
     """Decompress pages without imagecodecs, which is large, where Pillow loses nothing of them."""
-    from PIL import Image
-
     key, pages = series.keyframe, []
-    with suppress(OSError, SyntaxError, TypeError), Image.open(file, formats=["TIFF"]) as image:
+    with suppress(OSError, SyntaxError, TypeError), _open(file) as image:
         for page in series.pages:
             image.seek(page.index)
             if _is_exact(image) and (x := np.asarray(image)).shape == key.shape:

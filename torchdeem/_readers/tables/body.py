@@ -42,8 +42,10 @@ def read_body(rows: Iterable[Row], header: Row | None, columns: Columns, decimal
             header is not None and row.cells == header.cells and not all(map(is_number, row.cells))
         ):
             skipped.setdefault("a repeated header", []).append(row.line)
-        elif row.cells[0].startswith("#") and _is_remark(row, columns):
+        elif row.cells[0].startswith(("#", "```")) and _is_remark(row, columns):
             skipped.setdefault("a comment", []).append(row.line)
+        elif columns.listed is not None and not row.lists and _SUMMARY.fullmatch(row.cells[0]):
+            skipped.setdefault(f"a summary row, {quoted(row.cells[0])}", []).append(row.line)
         elif gap and _is_remark(row, columns):
             footer.append(row)
         else:

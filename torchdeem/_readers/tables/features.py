@@ -1,6 +1,7 @@
 """Make samples and ids of a table's converted columns."""
 
 import math
+import re
 from collections import Counter
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..wording import counted, quoted, some
 from .body import Body
 from .columns import Columns, column_notes, find_counters, positions_by_name
 
+_LIKE_A_LIST = re.compile(r"(?s)\[.*\]|(?:[-+]?\d[\d.eE+-]*[ ,;|]+){2,}[-+]?\d[\d.eE+-]*")
+
 
 def select_features(body: Body, columns: Columns, options: ReadOptions) -> Samples:
     """Return the samples: the column of lists, or else the numbers that are measurements."""
@@ -18,6 +21,15 @@ def select_features(body: Body, columns: Columns, options: ReadOptions) -> Sampl
     else:
         x, features, ids = body.x, columns.features, None if columns.ids is None else body.labels
         notes = column_notes(columns, [], [])
+    if (
+        columns.listed is None
+        and columns.ids is not None
+        and _LIKE_A_LIST.fullmatch(body.labels[0])
+    ):
+        notes.append(
+            f"Used {columns.label(columns.ids)} as ids. If it holds the samples, write each as a "
+            "list of several plain numbers, such as [0.1, 0.2]."
+        )
     names = [columns.names[column] for column in features] if columns.names else []
     if names and options.model_columns not in (None, tuple(names)):
         notes.append("The columns are not named like the model's, so they were taken in order.")

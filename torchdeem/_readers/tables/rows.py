@@ -64,7 +64,11 @@ def find_separator(text: Text, numeric: bool = True) -> str:
     if lines and (declared := _DECLARATION.fullmatch(lines[0])):
         return declared[1]
     if not numeric or _holds_lists(lines):
-        return max(_SEPARATORS + " ", key=lambda separator: _regularity(lines, separator))
+        lines = [line for line in lines if not line.startswith("# ")] or lines
+        scores = {separator: _regularity(lines, separator) for separator in _SEPARATORS}
+        best = max(scores, key=scores.__getitem__)
+        # A title has spaces too, so they separate only where nothing else does.
+        return " " if not scores[best] and _regularity(lines, " ") else best
 
     def digits(separator: str) -> int:
         rows = (line[:2000].split(separator) for line in lines if separator in line)

@@ -39,7 +39,7 @@ def read_table(path: Path, options: ReadOptions) -> Samples:
         raise ValueError("it has a header but no samples.")
     columns = assign_columns(heading.header, preview, options)
     cells = ((row.line, row.cell(column)) for row in preview for column in columns.numeric)
-    decimal = options.decimal or find_decimal(cells, separator)
+    decimal = options.decimal or find_decimal(cells if columns.listed is None else (), separator)
 
     rows = dropwhile(lambda row: row.line < preview[0].line, read_rows(text, separator))
     body = read_body(rows, heading.header, columns, decimal)

@@ -31,7 +31,7 @@ QUICK = "--method paper --penalty 0.3"
 def workspace(tmp_path, monkeypatch):
     """Run in an empty folder, without the report's figures, which have tests of their own."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fit, "draw_figures", lambda model, x: ([], []))
+    monkeypatch.setattr(fit, "draw_figures", lambda results: ([], []))
     np.save("x.npy", X)
 
 
@@ -61,7 +61,12 @@ def contents(folder):
 
 def test_fit_chooses_k_and_predict_agrees(tmp_path, capsys):
     assert run("fit x.npy -k 2..3 --out a/b") == 0
-    assert set(contents(tmp_path / "a/b")) == {"labels.csv", "model.pt", "report.html"}
+    assert set(contents(tmp_path / "a/b")) == {
+        "labels.csv",
+        "regions.csv",
+        "model.pt",
+        "report.html",
+    }
     table = rows("a/b/labels.csv")
     assert list(table[0]) == ["id", "cluster", "probability"]
     assert [row["id"] for row in table] == [str(i) for i in range(60)]

@@ -37,6 +37,8 @@ def means(model: DEEM | TensorGMM, *, centered: bool = False, ax: Axes | None = 
     their two longest modes, except that means shaped like RGB pictures are shown in colour.
     """
     values = _numpy(_fitted(model, "means_"))
+    if model.mask_ is not None:
+        values = np.where(_numpy(model.mask_), values, np.nan)
     if centered:
         values = values - np.tensordot(_numpy(model.weights_), values, 1)
         title = "Cluster means minus the overall mean"
@@ -62,13 +64,15 @@ def discriminant(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
 def support(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
     """Draw the entries that the rule uses. From order 3, they are counted along shorter modes."""
     used = _numpy(_fitted(model, "support_"))
-    title = f"Support: {used.sum():,} of {used.size:,} entries"
+    inside = used.size if model.mask_ is None else int(model.mask_.sum())
+    title = f"Support: {used.sum():,} of {inside:,} entries"
     return canvas.figure_of(tensors.draw_mask(ax, used, title))
 
 
 def covariances(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
     """Draw each mode's covariance over its largest variance: only their product has a scale."""
-    factors = _fitted(model, "covariances_")
+    _fitted(model, "means_")
+    factors = model.covariances_  # For a long vector, its error says what to use instead.
     separate = factors[0].ndim == 3
     panels = []
     for k in range(len(factors[0]) if separate else 1):
@@ -90,12 +94,13 @@ def coordinates(
     X: Any,
     *,
     labels: Any = None,
+    covariates: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Draw samples in the first two discriminant coordinates; with two clusters, a histogram.
 
     Colours show the predicted clusters, or `labels` (numbers or strings, one for each sample).
-    At most 5,000 samples are drawn.
+    A model with `covariates` needs those of `X`. At most 5,000 samples are drawn.
     """
     count = len(_fitted(model, "coef_"))
     if labels is not None and len(labels) != len(X):
@@ -106,9 +111,8 @@ def coordinates(
     rows: Any = slice(None)
     if len(X) > _MOST_POINTS:  # At random, because a stride can beat against the rows' order.
         rows = np.sort(np.random.default_rng(0).choice(len(X), _MOST_POINTS, replace=False))
-    pieces = [X] if len(X) <= _MOST_POINTS else (X[part] for part in np.array_split(rows, 50))
-    results = [(_numpy(model.transform(x)), _numpy(model.predict(x))) for x in pieces]
-    scores, groups = (np.concatenate(parts) for parts in zip(*results, strict=True))
+    adjusted = {} if covariates is None else {"covariates": covariates}
+    scores, groups = (_numpy(f(X, **adjusted))[rows] for f in (model.transform, model.predict))
     names = np.arange(count)
     if labels is not None:
         names, groups = np.unique(_numpy(labels)[rows], return_inverse=True)

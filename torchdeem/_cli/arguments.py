@@ -1,6 +1,7 @@
 """The commands' flags and help."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -9,8 +10,8 @@ from .._version import __version__
 from . import values
 
 _DATA = (
-    "a .npy, .npz, .pt, .safetensors, .mat, .h5, .nii, .nii.gz, .csv or .tsv file, "
-    "or a folder of pictures or of NIfTI volumes"
+    "a .npy, .npz, .pt, .safetensors, .mat, .h5, .nii, .nii.gz, .img, .csv, .tsv, .parquet or "
+    ".arrow file, or a folder of pictures or of NIfTI volumes"
 )
 _EXAMPLES = {
     "demo": ["demo", "demo --device cpu --out map.png"],
@@ -19,8 +20,13 @@ _EXAMPLES = {
         "fit table.csv -k 2..8 --shape 4,20 --out results",
         "fit photos -k 5 --resize 64,64 --out results",
         "fit trials.mat -k 2 --key eeg --sample-axis -1 --out results",
+        "fit scans -k 2 --mask brain.nii.gz --participants participants.tsv \\\n"
+        "      --covariates age,sex,site --stability 20 --out results",
     ],
-    "predict": ["predict results/model.pt new.npy --out labels.csv"],
+    "predict": [
+        "predict results/model.pt new.npy --out labels.csv",
+        "predict results new_scans --participants new.tsv",
+    ],
 }
 _EXIT_CODES = "exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted"
 
@@ -71,6 +77,8 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         header=args.header,
         id_column=args.id_column,
         drop=args.drop and tuple(name.strip() for names in args.drop for name in names.split(",")),
+        mask=getattr(args, "mask", None),
+        participants=args.participants,
         allow_missing=args.missing == "impute",
     )
 
@@ -96,14 +104,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=values.cluster_counts,
         required=True,
         metavar="K",
-        help="the number of clusters, or a range such as 2..8 to choose from",
+        help="the number of clusters, a range such as 2..8 to choose from, or auto",
     )
     add(
         "--out",
         type=Path,
         required=True,
         metavar="DIR",
-        help="the folder for labels.csv, model.pt and report.html",
+        help="the folder for labels.csv, regions.csv, model.pt and report.html",
     )
     add("--seed", type=values.seed, default=0, help="seed of the random starts (default: 0)")
     add(
@@ -111,6 +119,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         choices=("auto", "paper"),
         default="auto",
         help="paper runs the published algorithm to the letter (default: auto)",
+    )
+    add(
+        "--init",
+        choices=("auto", "kmeans", "graph", "scan"),
+        default="auto",
+        help="one start alone: scan seeks a local difference, graph follows neighbours "
+        "(default: auto, which compares them)",
     )
     add(
         "--penalty",
@@ -125,6 +140,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="from 0 to 1: how far to pull covariances toward the identity (default: auto)",
     )
     add("--max-iter", type=values.count, metavar="N", help="the most iterations of a fit")
+    add = parser.add_argument_group("a study").add_argument
+    add("--mask", type=Path, metavar="FILE", help="a NIfTI or array file: 0 at entries to ignore")
+    _add_participants(add)
+    add(
+        "--stability",
+        type=values.count,
+        nargs="?",
+        const=20,
+        metavar="N",
+        help="refit N subsamples (20 if left out) to see how firm the clusters are",
+    )
     _add_input(parser)
 
 
@@ -133,13 +159,24 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a model.pt written by fit, or its folder")
     add("data", type=Path, metavar="DATA", help=_DATA)
     add("--out", type=Path, metavar="FILE", help="the CSV file to write (default: standard output)")
+    _add_participants(add)
     _add_input(parser)
+
+
+def _add_participants(add: Callable[..., object]) -> None:
+    add("--participants", type=Path, metavar="TABLE", help="a row for each sample, matched by id")
+    add(
+        "--covariates",
+        type=values.covariates,
+        metavar="COLUMNS",
+        help="its columns to adjust for, such as age,sex,stage:category (the model keeps them)",
+    )
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the data").add_argument
     add("--shape", type=values.shape, metavar="P1,P2", help="fold each sample, last mode fastest")
-    add("--key", metavar="NAME", help="the array to read, in a file that holds several")
+    add("--key", metavar="NAME", help="the array or list column to read, where there are several")
     add(
         "--sample-axis",
         type=int,

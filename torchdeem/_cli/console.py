@@ -1,13 +1,14 @@
-"""What the commands say on standard error."""
+"""What the commands say while they work."""
 
 import re
 import sys
+from collections.abc import Iterator
 
 import torch
 
 _FLAGS = {  # The estimators name their arguments; people here know them as flags.
     r"""\bmissing=["']impute["']""": "--missing impute",
-    r"""\bmethod=["'](\w+)["']""": r"--method \1",
+    r"""\b(method|init)=["'](\w+)["']""": r"--\1 \2",
     r"\bmax_iter( or tol)?\b": "--max-iter",
     r"\bn_clusters\b(?!_)=?": "-k ",
 }
@@ -21,6 +22,19 @@ def say(text: str) -> None:
 
 def warn(text: str) -> None:
     say(f"torchdeem: warning: {text}")
+
+
+def progress(count: int, title: str) -> Iterator[int]:
+    """Count rounds with a bar on a terminal, and for a log with a line after each quarter."""
+    if sys.stderr.isatty():
+        from tqdm import trange
+
+        yield from trange(count, desc=title, unit="fit", leave=False)
+        return
+    for index in range(count):
+        yield index
+        if 4 * (index + 1) // count > 4 * index // count:
+            print(f"{title}: {index + 1}/{count}", flush=True)
 
 
 def show_warning(message: Warning | str, *details: object, **more: object) -> None:

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from .. import DEEM
 from .._extras import require
-from .._readers.lazy import Array
+from .results import Results
+
+REGIONS = "Regions"
+_DRAWN_REGIONS = {2: 15, 3: 3}  # By the number of modes: marks on one matrix, or rows of planes.
+_LEAST_SIDE = 5  # A shorter mode, such as that of the colours, is no direction in space.
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Picture:
     width: int  # In CSS pixels; the PNG has more, for dense screens.
 
 
-def draw_figures(model: DEEM, x: Array) -> tuple[list[Picture], list[str]]:
+def draw_figures(results: Results) -> tuple[list[Picture], list[str]]:
     """Return the figures, and a warning for those that could not be drawn."""
     try:
         require("matplotlib", "Drawing the report's figures").use("agg")
@@ -28,7 +31,7 @@ def draw_figures(model: DEEM, x: Array) -> tuple[list[Picture], list[str]]:
     from matplotlib import pyplot
 
     pictures, omissions = [], []
-    for title, caption, draw in _contents(model, x):
+    for title, caption, draw in _contents(results):
         try:
             figure = draw()
             buffer = io.BytesIO()
@@ -43,20 +46,33 @@ def draw_figures(model: DEEM, x: Array) -> tuple[list[Picture], list[str]]:
     return pictures, omissions
 
 
-def _contents(model: DEEM, x: Array) -> list[tuple[str, str, Callable[[], Any]]]:
+def _contents(results: Results) -> list[tuple[str, str, Callable[[], Any]]]:
     """List each figure that says something about this model: title, caption, how to draw it."""
     from .. import plot
 
+    model, samples, regions = results.model, results.samples, results.regions
+    shape = regions.numbers.shape
+    spatial = len(shape) in _DRAWN_REGIONS and (
+        samples.nifti is not None or min(shape) >= _LEAST_SIDE
+    )
     several = model.n_clusters_ > 1
-    sparse = not model.support_.all()
+    inside = regions.numbers.size if samples.mask is None else samples.mask.sum()
+    sparse = int(model.support_.sum()) < inside
     figures: list[tuple[bool, str, str, Callable[[], Any]]] = [
+        (
+            spatial and len(regions.peaks) > 0,
+            REGIONS,
+            "The strongest regions over the mean of all samples. A cross marks a region's peak. "
+            "Red is where its cluster lies above the others, and blue below.",
+            partial(_draw_regions, results),
+        ),
         (
             several,
             "Samples",
             "The directions that best separate the clusters, in standard deviations within a "
             "cluster. They were fitted to these samples, so the gaps look wider than they will "
             "on new ones.",
-            partial(plot.coordinates, model, x),
+            partial(plot.coordinates, model, samples.x, **results.study.adjusted),
         ),
         (True, "Means", "The average sample of each cluster.", partial(plot.means, model)),
         (
@@ -80,14 +96,23 @@ def _contents(model: DEEM, x: Array) -> list[tuple[str, str, Callable[[], Any]]]
             partial(plot.support, model),
         ),
         (
-            True,
+            hasattr(model, "covariances_"),  # That of a long vector is never formed.
             "Covariances",
             "How the entries along each mode vary together within a cluster.",
             partial(plot.covariances, model),
         ),
     ]
-    for name in dict.fromkeys(candidate["criterion"] for candidate in model.candidates_):
-        title = f"Search by {'BIC' if name == 'bic' else name}"
+    if any(fit["chosen"] and fit["criterion"] == "bic" for fit in model.candidates_):
         caption = "Each dot is one fit; strong dots are the best at their setting."
-        figures.append((True, title, caption, partial(plot.criterion, model, name=name)))
+        figures.append((True, "Search by BIC", caption, partial(plot.criterion, model)))
     return [figure[1:] for figure in figures if figure[0]]
+
+
+def _draw_regions(results: Results) -> Any:
+    from .._plotting.planes import draw_planes
+
+    regions, image = results.regions, results.samples.nifti
+    count = _DRAWN_REGIONS[regions.mean.ndim]
+    titles = [f"region {i + 1}, cluster {k}" for i, k in enumerate(regions.clusters[:count])]
+    affine = None if image is None else image.affine
+    return draw_planes(regions.mean, regions.effects, regions.peaks[:count], titles, affine)

@@ -1,21 +1,18 @@
-"""Assign samples to clusters, and write the result as CSV."""
+"""Assign samples to clusters."""
 
 from __future__ import annotations
 
-import csv
-import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._readers import Samples
+from .spreadsheets import Columns, UserText
 
 if TYPE_CHECKING:
     from .. import DEEM, TensorGMM
-
-_FORMULA = re.compile(r"[\t\r\n]|\s*(?!-\d+(\.\d+)?\Z)[=+\-@＝＋－＠]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,24 +22,22 @@ class Labels:
     samples: Samples
     clusters: np.ndarray  # (n,)
     probabilities: np.ndarray  # (n,)
+    stability: np.ndarray | None = None  # (n,)
 
-    def write(self, file: TextIO) -> None:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(("id", "cluster", "probability"))
-        for index, (cluster, p) in enumerate(zip(self.clusters, self.probabilities, strict=True)):
-            writer.writerow((_as_text(self.samples.id_of(index)), cluster, f"{p:.6f}"))
+    def columns(self) -> Columns:
+        """Return the content of labels.csv."""
+        ids = map(self.samples.id_of, range(len(self.clusters)))
+        columns: Columns = {
+            "id": map(UserText, ids),
+            "cluster": self.clusters,
+            "probability": (f"{p:.6f}" for p in self.probabilities),
+        }
+        if self.stability is not None:
+            columns["stability"] = (f"{share:.3f}" for share in self.stability)
+        return columns
 
-    def save(self, path: Path) -> None:
-        with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            self.write(file)
 
-
-def assign(model: DEEM | TensorGMM, samples: Samples) -> Labels:
-    probabilities = np.asarray(model.predict_proba(samples.x))
+def assign(model: DEEM | TensorGMM, samples: Samples, adjusted: Mapping[str, Any]) -> Labels:
+    """`adjusted` holds the argument `covariates`, if the model has any."""
+    probabilities = np.asarray(model.predict_proba(samples.x, **adjusted))
     return Labels(samples, probabilities.argmax(1), probabilities.max(1))
-
-
-def _as_text(id_: str) -> str:
-    """Put an apostrophe before an id that a spreadsheet would run as a formula."""
-    id_ = id_.replace("\r\n", "\n").replace("\r", "\n")  # The writer quotes only its own line end.
-    return "'" + id_ if _FORMULA.match(id_) else id_

@@ -1,16 +1,15 @@
-"""Write one volume for each cluster as NIfTI."""
+"""Write volumes as NIfTI."""
 
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 
 
-def save_maps(volumes: torch.Tensor, grid: Any, path: Path) -> None:
-    """Save `(K, x, y, z)` values as a 4-D image in the space of the NIfTI image `grid`."""
+def save_maps(data: np.ndarray, grid: Any, path: Path) -> None:
+    """Save `(x, y, z, ...)` values in the space of the NIfTI image `grid`."""
     import nibabel
 
-    data = volumes.detach().float().cpu().movedim(0, -1).numpy()
     wide = isinstance(grid.header, nibabel.Nifti2Header)
     kind = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
     image = kind(data, grid.affine)  # A new header: the input's scaling and timing are wrong.

@@ -2,40 +2,40 @@
 
 import argparse
 import sys
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from .. import load
 from .._readers import read
 from .._readers.wording import counted
 from .arguments import read_options
-from .columns import saved_columns
 from .console import warn
 from .devices import choose_device
+from .input_format import recall
 from .labels import assign
 from .outputs import check_targets, write_together
+from .spreadsheets import save_csv, write_csv
+from .study import check_flags, fitted_covariates, read_study
 
 
 def run(args: argparse.Namespace) -> None:
     path: Path = args.model / "model.pt" if args.model.is_dir() else args.model
     out: Path | None = None if args.out == Path("-") else args.out
     device = choose_device(args.device)
-    check_targets([out] if out else [], [path, args.data])
+    options = read_options(args)
+    check_targets([out] if out else [], [path, args.data, *options.skip])
     model = load(path).to(device)
     if args.missing is not None:
         model.set_params(missing=args.missing)
-    options = replace(
-        read_options(args),
-        model_shape=tuple(model.means_.shape[1:]),
-        model_columns=saved_columns(path),
-        allow_missing=model.get_params()["missing"] == "impute",
-    )
-    samples = read(args.data, options)
-    for note in samples.notes:
+    wanted = fitted_covariates(model._covariate_coding or [], args.covariates)
+    check_flags(wanted, options)
+    samples = read(args.data, recall(model, path, args.data, options))
+    study = read_study(wanted, samples, options)
+    for note in (*samples.notes, *study.notes):
         warn(note)
-    labels = assign(model, samples)
+    columns = assign(model, samples, study.adjusted).columns()
     if out is None:
-        labels.write(sys.stdout)
+        write_csv(columns, sys.stdout)
     else:
-        write_together({out: labels.save})
+        write_together({out: partial(save_csv, columns)})
         print(f"Wrote {counted(len(samples.x), 'label')} to {out}")

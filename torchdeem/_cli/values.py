@@ -5,16 +5,22 @@ import re
 from argparse import ArgumentTypeError
 from contextlib import suppress
 
+from .._readers.participants import CATEGORY, NUMBER
 
-def cluster_counts(text: str) -> int | range | list[int]:
-    """Parse `3`, `2..8` (both ends included) or `2,4,8`."""
+
+def cluster_counts(text: str) -> str | int | range | list[int]:
+    """Parse `3`, `2..8` (both ends included), `2,4,8` or `auto`."""
+    if text == "auto":
+        return text
     if span := re.fullmatch(r"\s*(\d+)\s*(?:\.\.|-)\s*(\d+)\s*", text):
         low, high = int(span[1]), int(span[2])
         if 1 <= low <= high:
             return low if low == high else range(low, high + 1)
     elif counts := _positive_integers(text, ","):
         return counts[0] if len(counts) == 1 else sorted(set(counts))
-    raise ArgumentTypeError(f"{text!r} is not a count from 1 up, such as 3, or a range like 2..8")
+    raise ArgumentTypeError(
+        f"{text!r} is not a count from 1 up, such as 3, a range like 2..8, or auto"
+    )
 
 
 def shape(text: str) -> tuple[int, ...]:
@@ -52,6 +58,15 @@ def shrinkage(text: str) -> str | float:
         if 0 <= float(text) <= 1:
             return float(text)
     raise ArgumentTypeError(f"{text!r} is not auto or a number from 0 to 1")
+
+
+def covariates(text: str) -> dict[str, str | None]:
+    """Parse `age,sex,stage:category` into names, with their kinds where those are given."""
+    parts = [re.fullmatch(rf"(.+?)(?::({NUMBER}|{CATEGORY}))?", p.strip()) for p in text.split(",")]
+    kinds = {part[1]: part[2] for part in parts if part}
+    if len(kinds) == len(parts):
+        return kinds
+    raise ArgumentTypeError(f"{text!r} is not a list of distinct columns, such as age,sex,site")
 
 
 def count(text: str) -> int:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from .canvas import axes, cluster_colours, legend
 from .mosaic import Panel, draw_mosaic
 
+_UNUSED = "0.85"  # a light grey
 _MOST_LINES = 10
 _MOST_JAGGED = 100
 _MOST_SLICES = 5
@@ -21,7 +22,7 @@ _MOST_CELLS = 128  # Along one side of a sparse panel: more would be smaller tha
 def signed_scale(values: np.ndarray) -> ScalarMappable:
     """Return a scale that is white at zero and grey at NaN."""
     limit = float(np.abs(np.nan_to_num(values)).max()) or 1.0
-    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.85")
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad=_UNUSED)
     return ScalarMappable(Normalize(-limit, limit), colours)
 
 
@@ -37,7 +38,8 @@ def draw_clusters(
     if signed:
         scale = signed_scale(values)
     else:
-        scale = ScalarMappable(Normalize(values.min(), values.max()), "cividis")
+        colours = matplotlib.colormaps["cividis"].with_extremes(bad=_UNUSED)
+        scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)), colours)
     if len(modes) == 1:
         matrix = values.reshape(len(values), -1)
         panels = [Panel(_keep_visible(matrix), "")]
@@ -63,13 +65,14 @@ def draw_clusters(
 def are_pictures(values: np.ndarray) -> bool:
     """Tell whether `(K, ...)` values have the shape and range of colour pictures."""
     shaped = values.ndim == 4 and values.shape[3] == 3 and min(values.shape[1:3]) >= 8
-    return shaped and values.min() >= -1e-3 and values.max() <= 255.001
+    return shaped and np.nanmin(values) >= -1e-3 and np.nanmax(values) <= 255.001
 
 
 def draw_pictures(ax: Axes | None, values: np.ndarray, title: str) -> Axes:
     """Draw `(K, height, width, 3)` values in colour."""
-    top = 255 if values.max() > 32 else max(float(values.max()), 1.0)
-    panels = [Panel((rgb / top).clip(0, 1), f"cluster {k}") for k, rgb in enumerate(values)]
+    top = 255 if np.nanmax(values) > 32 else max(float(np.nanmax(values)), 1.0)
+    pictures = np.nan_to_num(values / top, nan=float(_UNUSED)).clip(0, 1)
+    panels = [Panel(rgb, f"cluster {k}") for k, rgb in enumerate(pictures)]
     ax = draw_mosaic(ax, panels, ScalarMappable(Normalize(0, 1)), shape=_size(values[0]))
     ax.set(title=title, ylabel="mode 1", xlabel="mode 2")
     return ax

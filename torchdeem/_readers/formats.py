@@ -44,8 +44,9 @@ _FORMATS = (
 def read(path: Path, options: ReadOptions) -> Samples:
     """Return the samples in a file or folder, laid out as `(n, p1, ..., pM)`."""
     kind = _folder_format(path) if path.is_dir() else _file_format(path)
+    accepted = (*kind.options, *(("encoding", "decimal") if options.participants else ()))
     for option in (*_NAMED, *_TABULAR, "resize"):
-        if getattr(options, option) is not None and option not in kind.options:
+        if getattr(options, option) is not None and option not in accepted:
             flag = "--" + option.replace("_", "-")
             raise ValueError(f"{flag} does not apply to {path}, which is read as {kind.name}.")
     if path.is_dir() and options.sample_axis is not None:

@@ -79,9 +79,9 @@ def displacement(affines: dict[str, np.ndarray], target: np.ndarray, owner: str)
     """Return a note on the volumes whose affine is not `target`, which is that of `owner`."""
     names = [name for name, a in affines.items() if not np.allclose(a, target, atol=_TOLERANCE)]
     return [
-        f"The affine of {some(names)} differs from that of {owner}: {name} has "
-        f"{_spell(affines[name])}, and {owner} has {_spell(target)}. Volumes are compared voxel by "
-        "voxel, so register them to one space first."
+        f"The affine of {some(names)} differs from that of {owner}: it is "
+        f"{_spell(affines[name])} for {name}, and {_spell(target)} for {owner}. Volumes are "
+        "compared voxel by voxel, so register them to one space first."
         for name in names[:1]
     ]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .lazy import Array
+from .wording import counted, dimensions
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,19 @@ class ReadOptions:
     id_column: str | None = None
     drop: tuple[str, ...] | None = None
     mask: Path | None = None
-    skip: tuple[Path, ...] = ()  # Files that are no samples, even if they lie in the folder.
+    participants: Path | None = None
     allow_missing: bool = False
     model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
     model_columns: tuple[str, ...] | None = None  # The columns that it was fitted to.
     model_affine: np.ndarray | None = None  # The voxel grid that it was fitted on.
     model_mask: np.ndarray | None = None
+    model_mask_file: Path | None = None  # Where its mask would lie in the folder.
     version_1: bool = False  # Whether it is of that format, and so expects input read as it was.
+
+    @property
+    def skip(self) -> list[Path]:
+        """The files that are no samples, even if they lie in their folder."""
+        return [file for file in (self.mask, self.participants, self.model_mask_file) if file]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,10 @@ class Samples:
     affine: np.ndarray | None = None  # That of the volumes as they were read, even if folded.
     mask: np.ndarray | None = None  # (p1, ..., pM), true for the entries that count
     place: Callable[[int, int], str] | None = None  # Where a sample's entry stands in a table.
+
+    @property
+    def size(self) -> str:
+        return f"{counted(len(self.x), 'sample')} of shape {dimensions(self.x.shape[1:])}"
 
     def id_of(self, index: int) -> str:
         """Return the user's id for a sample, or its position where the input has no ids."""

@@ -1,0 +1,111 @@
+"""The connected regions of a rule, and how far the clusters differ there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import DEEM
+from .._data.coding import encode
+from .._readers import Samples
+from .._readers.lazy import chunks
+from .labels import Labels
+from .spreadsheets import Columns, UserText
+from .study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """R regions, strongest first. They count from 1, and 0 is outside them all."""
+
+    numbers: np.ndarray  # (p1, ..., pM)
+    effects: np.ndarray  # (p1, ..., pM), of the cluster that each region names; NaN outside
+    mean: np.ndarray  # (p1, ..., pM), of all samples; NaN outside the mask
+    peaks: np.ndarray  # (R, M)
+    clusters: np.ndarray  # (R,)
+
+    def columns(self, samples: Samples, selected: np.ndarray | None) -> Columns:
+        """Return the content of regions.csv. `selected` is how often refits used each entry."""
+        at = tuple(self.peaks.T)
+        columns: Columns = {
+            "region": range(1, len(self.peaks) + 1),
+            "size": np.bincount(self.numbers.ravel())[1:],
+            "peak": [" ".join(map(str, peak)) for peak in self.peaks],
+            "cluster": self.clusters,
+            "effect": [f"{effect:.3f}" for effect in self.effects[at]],
+        }
+        if samples.nifti is not None:
+            affine = samples.nifti.affine[:3]
+            places = self.peaks @ affine[:, : self.numbers.ndim].T + affine[:, 3]
+            spelled = [[f"{v:g}" for v in row] for row in places.round(2) + 0.0]
+            columns["peak_mm"] = [" ".join(row) for row in spelled]
+            for axis, name in enumerate("xyz"):  # A spreadsheet may take "-30 -23 8" for a sum.
+                columns[f"{name}_mm"] = [row[axis] for row in spelled]
+        if len(names := samples.columns or ()) == self.numbers.size:
+            positions = np.ravel_multi_index(at, self.numbers.shape)
+            columns["peak_name"] = [UserText(names[position]) for position in positions]
+        if selected is not None:
+            columns["stability"] = [f"{share:.3f}" for share in selected[at]]
+        return columns
+
+
+def find_regions(model: DEEM, labels: Labels, study: Study) -> Regions:
+    support, k = model.support_.cpu().numpy(), model.n_clusters_
+    used = np.flatnonzero(support)
+    effects, entries = _effects(model, labels, study, used), np.arange(len(used))
+    clusters = np.abs(effects).argmax(0)
+    if k == 2:  # Each differs equally from the other, so the smaller is named.
+        clusters[:] = np.bincount(labels.clusters, minlength=k).argmin()
+    ranked = np.argsort(-np.abs(effects[clusters, entries]), kind="stable")
+    pieces = _connected(support).flat[used]
+    peaks = ranked[np.sort(np.unique(pieces[ranked], return_index=True)[1])]
+    rank = np.argsort(pieces[peaks])[pieces - 1]  # Of each used entry's region.
+    numbers, effect_map = np.zeros(support.shape, int), np.full(support.shape, np.nan)
+    numbers.flat[used] = rank + 1
+    effect_map.flat[used] = effects[clusters[peaks][rank], entries]
+    places = np.column_stack(np.unravel_index(used[peaks], support.shape))
+    return Regions(numbers, effect_map, _mean(labels.samples), places, clusters[peaks])
+
+
+def _connected(support: np.ndarray) -> np.ndarray:
+    """Number the sets of entries that touch, even at a corner, from 1."""
+    from scipy import ndimage
+
+    # Along a mode of two entries all touch. Without those, the 3^M neighbours are at most p.
+    flat = support.any(tuple(m for m, size in enumerate(support.shape) if size < 3), keepdims=True)
+    core = np.atleast_1d(flat.squeeze())
+    return ndimage.label(core, np.ones((3,) * core.ndim))[0].reshape(flat.shape) * support
+
+
+def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.ndarray:
+    """Return `(K, used)`: Cohen's d of each cluster against the rest.
+
+    It is measured on the samples, because the model's variances are shrunk and separable.
+    """
+    k, center = model.n_clusters_, model.center_.cpu().double().numpy().ravel()[used]
+    design, slopes = np.empty((len(labels.clusters), 0)), np.empty((0, len(used)))
+    coded = encode(study.covariates, model._covariate_coding)
+    if coded is not None and model.covariate_effects_ is not None:
+        design = (coded - coded.mean(0)).numpy()
+        slopes = model.covariate_effects_.cpu().flatten(1).numpy()[:, used]
+    counts, sums, squares = np.zeros((3, k, len(used)))
+    for rows, x in chunks(labels.samples.x):
+        x = x[:, used] - center - design[rows] @ slopes
+        members, seen = np.arange(k)[:, None] == labels.clusters[rows], np.isfinite(x)
+        x = np.where(seen, x, 0)
+        counts += members @ seen.astype(float)
+        sums += members @ x
+        squares += members @ x**2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        within = (squares - sums**2 / counts.clip(1)).sum(0).clip(0)
+        sd = np.sqrt(within / (counts.sum(0) - (counts > 0).sum(0)))
+        others = (sums.sum(0) - sums) / (counts.sum(0) - counts)
+        effects = (sums / counts - others) / sd
+    return np.where(np.isnan(effects), 0, effects)
+
+
+def _mean(samples: Samples) -> np.ndarray:
+    total, count = 0.0, 0
+    for _, values in chunks(samples.x):
+        seen = np.isfinite(values) & (True if samples.mask is None else samples.mask.ravel())
+        total, count = total + values.sum(0, float, where=seen), count + seen.sum(0)
+    return np.where(count, total / np.maximum(count, 1), np.nan).reshape(samples.x.shape[1:])

@@ -1,0 +1,76 @@
+"""`--participants` and `--covariates`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._data.coding import Coding
+from .._readers import ReadOptions, Samples
+from .._readers.participants import CATEGORY, NUMBER, Participants, read_participants
+from .._readers.tables.numbers import is_number
+from .._readers.wording import counted, some
+
+_FEW_CODES = range(3, 7)  # So many whole numbers may be codes. Two give one fit either way.
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What is known of the samples besides their values."""
+
+    participants: Participants | None = None
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def adjusted(self) -> dict[str, Any]:
+        """The argument for every method that takes the samples."""
+        return {"covariates": self.covariates} if self.covariates else {}
+
+
+def fitted_covariates(coding: Coding, given: Mapping[str, str | None] | None) -> dict[str, str]:
+    """Return the columns that a model needs. Only one that was fitted to an array has no names."""
+    names = [str(term["name"]) for term in coding]
+    if any(isinstance(term["name"], int) for term in coding):
+        if len(given or ()) != len(coding):
+            raise ValueError(
+                f"The model has {counted(len(coding), 'covariate')} without names. Name their "
+                "columns, in order, with --covariates."
+            )
+        names = [*(given or ())]
+    if given and {*given} != {*names}:
+        fitted = f"the covariates {', '.join(names)}" if names else "no covariates"
+        raise ValueError(f"The model was fitted with {fitted}. Leave out --covariates.")
+    kinds = (CATEGORY if term["levels"] else NUMBER for term in coding)
+    return dict(zip(names, kinds, strict=True))
+
+
+def check_flags(wanted: Mapping[str, str | None], options: ReadOptions) -> None:
+    if wanted and options.participants is None:
+        raise ValueError(
+            f"The covariates {', '.join(wanted)} need a table of their values. Pass it as "
+            "--participants, with a row for each sample."
+        )
+
+
+def read_study(wanted: Mapping[str, str | None], samples: Samples, options: ReadOptions) -> Study:
+    """`wanted` names the covariates, each with its kind or `None` to find that out."""
+    if options.participants is None:
+        return Study()
+    table = read_participants(options.participants, samples, options)
+    kinds = {name: kind or table.kind(name) for name, kind in wanted.items()}
+    covariates, notes = table.covariates(kinds), [*table.notes]
+    for name, values in covariates.items():
+        levels = np.unique(values)
+        if kinds[name] == CATEGORY and len({*map(str.casefold, levels)}) < len(levels):
+            notes.append(
+                f"Levels of {name} that differ only in case count apart: {some([*levels])}."
+            )
+        if wanted[name] or len(levels) < _FEW_CODES.start:
+            continue
+        if kinds[name] == CATEGORY and all(map(is_number, levels)):
+            notes.append(f"Took {name} as {len(levels)} categories; else write {name}:{NUMBER}.")
+        elif kinds[name] == NUMBER and len(levels) in _FEW_CODES and not (levels % 1).any():
+            notes.append(f"Took {name} as a quantity; if it holds codes, write {name}:{CATEGORY}.")
+    return Study(table, covariates, notes)

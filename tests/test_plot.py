@@ -164,3 +164,22 @@ def test_optional_libraries_load_only_when_used():
     extras = "{'matplotlib', 'PIL', 'h5py', 'nibabel', 'safetensors'}"
     code = f"import sys, torchdeem._cli.main; print(sorted({extras} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_planes_are_shown_as_anatomists_expect_whatever_the_storage():
+    from torchdeem._plotting.planes import draw_planes
+
+    effects = np.full((6, 5, 4), np.nan)
+    effects[1, 3, 2] = -2
+    affine = np.array([[0, -2.0, 0, 30], [3, 0, 0, -5], [0, 0, 4, 7], [0, 0, 0, 1]])
+    mean = np.arange(120.0).reshape(6, 5, 4)
+    axes = draw_planes(mean, effects, np.array([[1, 3, 2]]), [""], affine).axes[:3]
+    titles = ["sagittal, x = 24 mm", "coronal, y = -2 mm", "axial, z = 15 mm"]
+    assert [ax.get_title() for ax in axes] == titles
+    grey, colour = (image.get_array() for image in axes[2].images)
+    np.testing.assert_array_equal(grey, mean[:, ::-1, 2])  # Anterior is up, and right is right.
+    assert (
+        np.argwhere(colour[..., 3]).tolist() == axes[2].lines[0].get_xydata().tolist() == [[1, 1]]
+    )
+    corners = np.concatenate(axes[2].collections[0].get_segments())
+    assert len(corners) == 8 and (np.abs(corners - 1) == 0.5).all()

@@ -146,6 +146,7 @@ def test_regions_are_measured_on_the_scans_less_their_covariates(capsys):
         assert float(row["effect"]) == pytest.approx(expected, rel=0.02)
         assert int(row["cluster"]) == labels[0]
     page = Page(Path("o/report.html"))
+    assert "truth: 1\n" in page.text and "16 (100%)" in page.texts
     assert "site*: <b>=A</b>" in page.texts and all(tag != "b" for tag, _ in page.elements)
 
     assert run("predict o scans --participants p.tsv --out p.csv") == 0

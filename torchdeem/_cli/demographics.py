@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._readers.participants import NUMBER, is_absent
+from .._readers.participants import CATEGORY, NUMBER, is_absent
 from .study import Study
 
 _MOST_COLUMNS = 20  # Beside the covariates.
@@ -37,6 +37,8 @@ def _other_columns(study: Study) -> dict[str, np.ndarray]:
             with suppress(ValueError):  # Nobody asked for this column, so it stops nothing.
                 kind = table.kind(name)
                 values = table.values(name, kind)
+                if kind == NUMBER and np.isin(values[~is_absent(values)], (0, 1, 2)).all():
+                    kind, values = CATEGORY, table.values(name, CATEGORY)  # Codes.
                 if kind == NUMBER or len(set(values)) <= min(_MOST_LEVELS, len(values) // 2):
                     columns[name] = values
     return columns

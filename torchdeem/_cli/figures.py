@@ -62,8 +62,8 @@ def _contents(results: Results) -> list[tuple[str, str, Callable[[], Any]]]:
         (
             spatial and len(regions.peaks) > 0,
             REGIONS,
-            "The strongest regions over the mean of all samples. A cross marks a region's peak. "
-            "Red is where its cluster lies above the others, and blue below.",
+            "The strongest regions, outlined over the mean of all samples. A cross marks a peak. "
+            "Red is where a region's cluster lies above the others, and blue below.",
             partial(_draw_regions, results),
         ),
         (

@@ -33,15 +33,15 @@ dd, p { overflow-wrap: anywhere; }
 img { display: block; max-width: 100%; margin: .75rem auto 0; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem 1.1rem .25rem 0; text-align: left; vertical-align: top; }
-th { white-space: nowrap; }
 tr + tr { border-top: 1px solid #eceff2; }
 .table { overflow-x: auto; }
 .warnings { background: #fff6dd; border-left: 4px solid #d4a017; padding: .6rem 1rem .6rem 2rem;
   overflow-wrap: anywhere; }
 details, footer { margin-top: 2rem; }
 summary { cursor: pointer; }
+@media screen and (max-width: 44rem) { th, td { white-space: nowrap; } }
 @media print { body { margin: 0 auto; font-size: 11pt; } section { break-inside: avoid; }
-  details { display: none; } }
+  details { display: none; } table { font-size: 9pt; } .table { overflow: visible; } }
 """
 
 

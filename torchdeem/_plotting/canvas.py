@@ -3,6 +3,7 @@
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 WIDTH = 8.0  # inches
@@ -42,4 +43,9 @@ def cluster_colours(count: int) -> np.ndarray:
 def legend(ax: Axes, title: str | None = "cluster") -> None:
     """Put the legend beside the axes, where it hides no data."""
     columns = 1 + (len(ax.get_legend_handles_labels()[1]) - 1) // 14
-    ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=columns)
+    box = ax.legend(
+        title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=columns
+    )
+    for handle in box.legend_handles:
+        if isinstance(handle, PathCollection):  # A crowd's dots are too small to show a colour.
+            handle.set_sizes([30])

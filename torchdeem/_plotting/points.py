@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .canvas import axes, cluster_colours
 
@@ -21,4 +22,6 @@ def draw_points(ax: Axes | None, scores: np.ndarray, groups: np.ndarray, names: 
             x, y = members.T[:2]
             ax.scatter(x, y, s=size, color=colour, alpha=0.75, lw=0, label=label)
     ax.set(xlabel="coordinate 1", ylabel="samples" if flat else "coordinate 2")
+    if flat:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

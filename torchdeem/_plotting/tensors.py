@@ -16,6 +16,7 @@ _UNUSED = "0.85"  # a light grey
 _MOST_LINES = 10
 _MOST_JAGGED = 100
 _MOST_SLICES = 5
+_MOST_COLUMNS = 500  # Of a vector drawn across the whole figure.
 _MOST_CELLS = 128  # Along one side of a sparse panel: more would be smaller than a pixel.
 
 
@@ -42,7 +43,7 @@ def draw_clusters(
         scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)), colours)
     if len(modes) == 1:
         matrix = values.reshape(len(values), -1)
-        panels = [Panel(_keep_visible(matrix), "")]
+        panels = [Panel(_narrowed(_keep_visible(matrix)), "")]
         ax = draw_mosaic(ax, panels, scale, shape=_size(matrix), scale_label=unit)
         ax.set(title=title, xlabel=f"mode {modes[0] + 1}", ylabel="cluster")
         return ax
@@ -85,7 +86,8 @@ def draw_mask(ax: Axes | None, mask: np.ndarray, title: str) -> Axes:
     counts = mask.sum(others)
     if len(modes) == 1:
         ax = axes(ax, height=1.6)
-        ax.stairs(counts, np.arange(len(counts) + 1) - 0.5, fill=True, ec="C0", lw=0.6)
+        edges = _block_edges(len(counts))
+        ax.stairs(np.maximum.reduceat(counts, edges[:-1]), edges - 0.5, fill=True, ec="C0", lw=0.6)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set(title=title, xlabel=f"mode {modes[0] + 1}", yticks=[], ylim=(0, 1))
         ax.set_xlim(-0.5, len(counts) - 0.5)
@@ -160,6 +162,16 @@ def _draw_lines(ax: Axes | None, values: np.ndarray) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
     return ax
+
+
+def _narrowed(matrix: np.ndarray) -> np.ndarray:
+    """Average neighbouring columns. Left to matplotlib, that would blend the rows as well."""
+    edges = _block_edges(matrix.shape[1])
+    return np.add.reduceat(matrix, edges[:-1], 1) / np.diff(edges)
+
+
+def _block_edges(size: int) -> np.ndarray:
+    return np.linspace(0, size, min(size, _MOST_COLUMNS) + 1).round().astype(int)
 
 
 def _keep_visible(matrix: np.ndarray) -> np.ndarray:

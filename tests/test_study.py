@@ -14,12 +14,14 @@ import pytest
 import scipy.ndimage
 import scipy.sparse
 import tifffile
+from PIL import Image
 from test_cli import clusters, rows, run
 from test_report import Page
 
 import torchdeem
 from torchdeem._cli import fit
 from torchdeem._cli.main import main
+from torchdeem._readers import ReadOptions, read
 from torchdeem.metrics import clustering_error
 
 pytestmark = pytest.mark.filterwarnings("default::torchdeem.FitWarning")
@@ -93,6 +95,23 @@ def test_what_lies_outside_the_mask_has_no_say(mask, capsys):
     assert clustering_error(Y, clusters("o/labels.csv")) == 0
     assert run("predict o scans --out p.csv") == 0
     assert rows("p.csv") == rows("o/labels.csv")
+
+
+@pytest.mark.parametrize(("pictures", "mask"), [("RGB", "1"), ("L", "RGB"), ("L", "L")])
+def test_a_picture_masks_every_band_of_its_pixels(pictures, mask):
+    Path("pictures").mkdir()
+    for index, x in enumerate((100 + 5 * X[..., :3]).astype("u1")):
+        Image.fromarray(x).convert(pictures).save(f"pictures/{index}.png")
+    Image.fromarray(MASK[..., 0]).convert(mask).save("mask.png")
+    found = read(Path("pictures"), ReadOptions(mask=Path("mask.png"))).mask
+    np.testing.assert_array_equal(found, MASK[..., :3] if pictures == "RGB" else MASK[..., 0])
+
+
+def test_a_covariate_among_the_features_is_named(capsys):
+    table = pd.DataFrame(X[:, 1, :, 2]).add_prefix("v").assign(age=X[:, 0, 0, 0])
+    table.rename(index="s{}".format).to_csv("x.csv", index_label="id")
+    assert run("fit x.csv -k 2 --participants x.csv --covariates age --out o") == 0
+    assert "age is both a covariate and a feature" in capsys.readouterr().err
 
 
 def test_a_table_may_have_gaps_outside_its_mask(capsys):
@@ -213,6 +232,9 @@ def test_predict_turns_scans_to_the_grid_and_names_another_affine(flags, capsys)
     assert clusters("p.csv") == clusters("o/labels.csv") and not capsys.readouterr().err
     assert run(f"predict o moved {flags}") == 0
     assert re.search(r"\[0 -2 0 35; .*\[0 -2 0 30; .* for the model", capsys.readouterr().err)
+    save_scans("cropped", X[:2, 1:])
+    assert run(f"predict o cropped {flags}") == 1
+    assert flags or "Resample them" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["x.h5", "x.npz"])

@@ -29,8 +29,10 @@ def describe_methods(results: Results) -> str:
             f"Linear effects of {_listed([*results.study.covariates])} were estimated jointly "
             "with the cluster means."
         )
-    counts = sorted({fit["n_clusters"] for fit in model.candidates_})
-    choice = "fixed at" if len(counts) < 2 else f"chosen among {_spanned(counts)} as"
+    if isinstance(model.n_clusters, int | str):
+        choice = "chosen from the data as" if model.n_clusters == "auto" else "fixed at"
+    else:
+        choice = f"chosen among {_spanned(sorted(model.n_clusters))} as"
     sentences.append(f"The number of clusters was {choice} {model.n_clusters_}.")
     if (origin := model._reason.partition("; ")[0]).startswith("found "):
         sentences.append(f"The clusters were {origin}.")

@@ -70,10 +70,7 @@ def _connected(support: np.ndarray) -> np.ndarray:
     """Number the sets of entries that touch, even at a corner, from 1."""
     from scipy import ndimage
 
-    # Along a mode of two entries all touch. Without those, the 3^M neighbours are at most p.
-    flat = support.any(tuple(m for m, size in enumerate(support.shape) if size < 3), keepdims=True)
-    core = np.atleast_1d(flat.squeeze())
-    return ndimage.label(core, np.ones((3,) * core.ndim))[0].reshape(flat.shape) * support
+    return ndimage.label(support, np.ones((3,) * support.ndim))[0]
 
 
 def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.ndarray:

@@ -63,6 +63,8 @@ def read_study(wanted: Mapping[str, str | None], samples: Samples, options: Read
     covariates, notes = table.covariates(kinds), [*table.notes]
     for name, values in covariates.items():
         levels = np.unique(values)
+        if (heading := table.heading(name)) in (samples.columns or ()):
+            notes.append(f"{heading} is both a covariate and a feature; pass --drop {heading}.")
         if kinds[name] == CATEGORY and len({*map(str.casefold, levels)}) < len(levels):
             notes.append(
                 f"Levels of {name} that differ only in case count apart: {some([*levels])}."

@@ -20,6 +20,12 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
     if options.shape is not None and x.ndim > 0:
         x = _fold(x, options.shape)
     if options.model_shape is not None and x.shape[1:] != options.model_shape:
+        scans = samples.affine is not None and x.ndim - 1 == len(options.model_shape) == 3
+        if scans and options.model_affine is not None:
+            raise ValueError(
+                f"its volumes have {dimensions(x.shape[1:])} voxels, but the model was fitted to "
+                f"{dimensions(options.model_shape)}. Resample them to the grid of its means.nii.gz."
+            )
         axis_is_open = samples.ids is None and options.sample_axis is None
         x = _match(x, options.model_shape, axis_is_open and options.shape is None)
     if x.ndim < 2:

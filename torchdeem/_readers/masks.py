@@ -17,6 +17,8 @@ def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Sample
     if mask.affine is not None and samples.affine is not None:
         values, affine = turn(values, mask.affine, samples.affine)
         notes += displacement({name: affine}, samples.affine, "the scans")
+    if mask.ids is not None and samples.affine is None and values.shape[1:3] == shape[:2]:
+        values = _for_every_band(values[0], shape)
     sizes = [[size for size in each if size > 1] for each in (values.shape, shape)]
     if sizes[0] != sizes[1] and not (folded and values.size == math.prod(shape)):
         raise ValueError(
@@ -29,6 +31,14 @@ def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Sample
     if np.ptp(values[inside].astype(float)) > 0:
         notes.append(f"The mask {name} holds several values; all but 0 count as inside.")
     return replace(samples, mask=inside.reshape(shape), notes=[*samples.notes, *notes])
+
+
+def _for_every_band(picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A picture marks pixels, whether it or the samples are grey or in colour."""
+    if picture.shape == shape or len(shape) > 3:
+        return picture
+    grey = picture.reshape(*shape[:2], -1).max(2)
+    return grey if len(shape) == 2 else np.broadcast_to(grey[..., None], shape)
 
 
 def mask_empty_entries(samples: Samples) -> Samples:

@@ -162,3 +162,13 @@ def test_a_refit_without_covariates_takes_none():
     assert model.covariate_effects_ is None
     with pytest.raises(ValueError, match="fitted without covariates"):
         model.predict(X, covariates=Z)
+
+
+def test_overlapping_clusters_keep_the_difference_that_goes_with_a_site():
+    """Regressing the site out would give it 0.4 of their gap, and plain EM about 0.2."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(2, size=5000)
+    site, X = rng.random(5000) < 0.3 + 0.4 * y, rng.normal(size=(5000, 3, 2))
+    X[:, 0, 0] += 2.5 * y
+    model = DEEM(random_state=0).fit(X, covariates=site)
+    assert abs(model.covariate_effects_[0, 0, 0]) < 0.05 * 2.5

@@ -104,3 +104,10 @@ def test_stays_on_the_device(photograph):
         model = fit(torch.from_numpy(X).to(GPU), 3)
         assert model.coef_.device == GPU and "local region" in model.summary()
         assert clustering_error(y, model.labels_.cpu()) < 0.05
+
+
+def test_finds_a_region_that_goes_with_a_site(photograph):
+    X, y = planted(photograph, 240, [blob((7, 15))])
+    site = np.random.default_rng(0).random(240) < 0.25 + 0.5 * y
+    model = DEEM(random_state=0).fit(X + np.multiply.outer(site, X[0]), covariates=site)
+    assert clustering_error(y, model.labels_) < 0.02

@@ -9,23 +9,31 @@ from .._data.covariates import Regression
 from .._data.source import Chunk, Source
 from .._kronecker import outer
 from .._records import Model
-from .._steps.density import decider
+from .._steps.density import Density, decider
+from .confounding import confounded_posterior
 from .em.m_step import Posterior, cluster_sums
 from .em.online import step_size
+from .method import Fit
 
 _IDENTIFIED = 1e-3  # the least share of a covariate's variance that must lie within the clusters
 
 
-def joint_regression(source: Source, posterior: Posterior) -> tuple[Regression, Tensor]:
-    """The effects that are best together with the cluster means, and how far that moved the rows.
+def joint_regression(source: Source, fit: Fit | None) -> tuple[Regression, Tensor]:
+    """The effects that go best with the means of `fit`, and how far that moved the rows.
 
     The source presents residuals, so this solves for what is left of the effects. A covariate
     that follows from the clusters keeps the effect it has. The move is relative to the spread of
-    the cluster means.
+    the cluster means. Without a `fit`, all rows are one cluster.
     """
     old = source.regression
     assert old is not None
     white = _whitener(old.covariance)
+    if fit is None or fit.mixture.weights.shape[1] == 1:
+        posterior = Posterior(lambda chunk: chunk.x.new_ones(1, 1, len(chunk.x)), 1, 1)
+    elif fit.rule is None:
+        posterior = Posterior.by(Density.of(fit.mixture))
+    else:
+        posterior = confounded_posterior(source, fit.rule, white)
 
     def sums(chunk: Chunk) -> tuple[Tensor, ...]:
         shares, z = posterior.of(chunk), _covariates(chunk) @ white

@@ -13,7 +13,6 @@ from .._steps.density import Density, decider
 from .._steps.impute import Imputer
 from .axes import score_axes
 from .covariates import joint_regression
-from .em.m_step import Posterior
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Fit, Method
@@ -81,12 +80,11 @@ def _regressed_out(method: Method, sample: Source, settings: Settings) -> Source
     """The residuals of a regression on the covariates alone, from which the search starts."""
     if sample.regression is None:
         return sample
-    everyone = Posterior(lambda chunk: chunk.x.new_ones(1, 1, len(chunk.x)), 1, 1)
     # Outliers show only among residuals, and filled entries hold an estimate back.
     for _ in range(_ROUNDS if sample.has_missing else 2):
         filled = _filled_with_means(sample, method, settings) if sample.has_missing else sample
         scaled = find_scaling(filled, settings, method.robust)[1]
-        sample = sample.regressed(joint_regression(scaled, everyone)[0])
+        sample = sample.regressed(joint_regression(scaled, None)[0])
     return sample
 
 
@@ -111,8 +109,7 @@ def _alternated(
     assert source.scaling is not None
     settings = _seen_from(settings, source.scaling)
     for _ in range(_ROUNDS):
-        posterior = Posterior.by(fit.rule or Density.of(fit.mixture))
-        regression, moved = joint_regression(source, posterior)
+        regression, moved = joint_regression(source, fit)
         source = source.regressed(regression).settled()
         fit = method.refine(fit, source, settings)
         distance += float(moved)

@@ -1,4 +1,7 @@
-"""Cuts of scores in two. Scores and cuts are (..., n), with the samples last."""
+"""Cuts of scores in two. Scores and cuts are (..., n), with the samples last.
+
+`z` (q, n) is an orthonormal basis of the centred covariates, which the scores are orthogonal to.
+"""
 
 import torch
 from torch import Tensor
@@ -7,6 +10,7 @@ _LEAST_SHARE = 0.12  # of the samples, on either side of a cut
 _TRIED = (-0.7, 0.0, 0.7)  # deviations at which `rough_cuts` cuts
 _ALIKE = 0.6  # the correlation above which two cuts count as one
 _RIDGE = 0.02
+_CONFOUNDED = 0.5  # the most of a cut's variance that covariates may explain: beyond, it is theirs
 
 
 def standardised(scores: Tensor) -> Tensor:
@@ -26,13 +30,23 @@ def best_cuts(scores: Tensor) -> Tensor:
     return (scores > ordered.gather(1, best + edge)).to(scores.dtype)
 
 
-def rough_cuts(scores: Tensor) -> Tensor:
+def rough_cuts(scores: Tensor, z: Tensor) -> Tensor:
     """(C,) about the share of variance that the best cut of standardised `scores` explains."""
     above, found = torch.empty_like(scores), []
     for level in _TRIED:
         share = torch.gt(scores, level, out=above).mean(1)
-        found.append(above.mul_(scores).mean(1).square() / (share * (1 - share)).clamp_min(0.1))
+        free = share * (1 - share) - (above @ z.T).square().sum(1) / scores.shape[1]
+        found.append(above.mul_(scores).mean(1).square() / free.clamp_min(0.1))
     return torch.stack(found).amax(0)
+
+
+def _restored(scores: Tensor, cuts: Tensor, z: Tensor) -> Tensor:
+    """`scores` with the part of their gap that went out with the covariates."""
+    target = cuts - cuts.mean(1, keepdim=True)
+    lost = target @ z.T @ z
+    whole, free = (part.square().sum(1, keepdim=True) for part in (target, target - lost))
+    gap = (scores * target).sum(1, keepdim=True) / free
+    return scores + torch.where(free > whole * (1 - _CONFOUNDED), gap, 0) * lost
 
 
 def gaps(scores: Tensor, cuts: Tensor) -> Tensor:
@@ -57,7 +71,7 @@ def distinct(merits: Tensor, cuts: Tensor, count: int) -> list[int]:
     return [rows[i][-1] for i in found]
 
 
-def sharpened(features: Tensor, cuts: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+def sharpened(features: Tensor, cuts: Tensor, terms: int, z: Tensor) -> tuple[Tensor, Tensor]:
     """Scores and new cuts, from regressions of each cut on a few of its `features` (C, m, n).
 
     Each sample is scored as if it had been left out, so that a cut cannot confirm itself.
@@ -68,7 +82,9 @@ def sharpened(features: Tensor, cuts: Tensor, terms: int) -> tuple[Tensor, Tenso
         own = (1 - 1 / n - basis.square().sum(1)).clamp_min(0.05)
         for _ in range(2):
             target = cuts - cuts.mean(1, keepdim=True)
+            target -= target @ z.T @ z
             scores = target - (target - (target[:, None] @ basis.mT @ basis)[:, 0]) / own
+            scores = _restored(scores, cuts, z)
             cuts = best_cuts(scores)
     return scores, cuts
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._linalg import orthonormal
 from ..._records import take
 from ..._steps.cuts import best_cuts, distinct, gaps, rough_cuts, sharpened, standardised
 from ..._steps.filters import Filters, dilated, lattice, matched_filters, positions
@@ -55,9 +56,10 @@ def propose(overview: Overview) -> list[Start]:
     if len(rows) > _MOST_ROWS:
         drawn = torch.randperm(len(rows), generator=settings.generator, device="cpu")
         rows = rows[drawn[:_MOST_ROWS].to(sample.device)]
-    x = grid.x[rows]
-    x = x - x.mean(0)
-    cuts, found = _best_cuts(x, grid), []
+    x, z = grid.x[rows], sample.per_row.covariates
+    z = x[:, :0].T if z is None else orthonormal(z[rows] - z[rows].mean(0)).T
+    x = (x - x.mean(0)).addmm_(z.T, z @ x, alpha=-1)
+    cuts, found = _best_cuts(x, z, grid), []
     for k in wanted:
         used = take(cuts, slice(_needed(cuts.sides, k)))
         spread = (used.scores - _side_means(used)).norm(dim=1, keepdim=True).clamp_min(1e-9)
@@ -72,12 +74,12 @@ def propose(overview: Overview) -> list[Start]:
     return found
 
 
-def _best_cuts(x: Tensor, grid: Grid) -> _Cuts:
-    """Cuts that do not resemble each other, best first."""
+def _best_cuts(x: Tensor, z: Tensor, grid: Grid) -> _Cuts:
+    """Cuts that do not resemble each other, best first. `x` is orthogonal to the covariates `z`."""
     n, filters = len(x), matched_filters(x, grid.dims)
     variances = x.square().mean(0)
     even = x / (variances + 0.1 * variances.mean()).sqrt().clamp_min(1e-18)
-    promise = rough_cuts(filters.responses) + _EXCESS * filters.excess
+    promise = rough_cuts(filters.responses, z) + _EXCESS * filters.excess
     seeds = (promise + filters.peaks(promise)).topk(min(_PEAKS, len(promise))).indices
     sides = best_cuts(filters.responses[seeds])
     apart = torch.cdist(filters.places[seeds], lattice(positions(grid.dims, x)))
@@ -88,7 +90,7 @@ def _best_cuts(x: Tensor, grid: Grid) -> _Cuts:
     seeds, near = seeds[kept], near[kept]
 
     terms = max(2, min(_TERMS, n // 15))
-    scores, sides = sharpened(filters.responses[_nearby(filters, seeds)], sides[kept], terms)
+    scores, sides = sharpened(filters.responses[_nearby(filters, seeds)], sides[kept], terms, z)
     chance = 0.5 / (n * sides.var(1)).sqrt().clamp_min(1e-3)  # A small side is a noisy one.
     evidence = (gaps(scores, sides).square() / 4).log1p() / 2 - chance
     evidence += _EXCESS * filters.excess[seeds]

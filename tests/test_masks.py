@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 import torchdeem
 from torchdeem import DEEM
+from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 
 MASK = torch.ones(6, 5).tril(1).bool()
@@ -96,3 +97,16 @@ def test_a_stream_keeps_its_mask(make):
 def test_a_bad_mask_is_explained(mask, message):
     with pytest.raises(ValueError, match=message):
         DEEM().fit(blobs()[0], mask=mask)
+
+
+@pytest.mark.parametrize("name", ["M1", "M3"])
+def test_a_sparse_signal_is_found_inside_a_ragged_mask(name):
+    """Taken for constant zeros, the outside would hide it: about twice the optimal error."""
+    data = simulate(name, random_state=0)
+    mask = (torch.rand(10, 10, 4, generator=torch.Generator().manual_seed(0)) < 0.6) | data.support
+    model = DEEM(data.n_clusters, random_state=0).fit(data.X, mask=mask)
+    optimal = clustering_error(data.y, data.optimal_labels())
+    assert clustering_error(data.y, model.labels_) < optimal + 0.04
+    constant = DEEM(data.n_clusters, random_state=0).fit(data.X.where(mask, 7.0))
+    assert torch.equal(constant.labels_, model.labels_) and not constant.support_[~mask].any()
+    assert (constant.means_[:, ~mask] == 7).all()

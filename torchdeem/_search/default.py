@@ -6,7 +6,7 @@ from .._data.source import Source
 from .._records import Mixture, Rule, take
 from .._steps.moments import PlainMoments, WhitenedMoments
 from .em.dense_rule import refine_dense, rule_path
-from .em.m_step import MStep
+from .em.m_step import MStep, entry_variances
 from .em.region_rule import region_rule
 from .em.sparse import penalised_rule
 from .em.sparse_rule import (
@@ -99,13 +99,14 @@ def _from_candidate(
     searchable, view = overview.searchable, m_step.source
     assert searchable is not None
     choices = best.penalty, shrinkage, best.n_iter, best.converged
-    if searchable.corrections is None:
+    if searchable.corrections is None and not searchable.completed:
         assert isinstance(m_step.moments, WhitenedMoments)
         plan = SparsePlan(m_step.moments, view.entries, view.dims, view.total)
         mixture, rule = closed(rule, m_step, overview.sample, shrinkage)
         return Fit(mixture, rule, *choices, plan=plan)
-    found = searchable.corrections
-    rule = uncorrected(rule, found.x * found.scales, found.witnesses, overview.view)
+    if (found := searchable.corrections) is not None:
+        rule = uncorrected(rule, found.x * found.scales, found.witnesses, overview.view)
+    rule = Rule(rule.coef * (entry_variances(overview.view) > 0), rule.intercept)
     m_step = MStep.of(overview.view, PlainMoments(view.dims, shrinkage))
     mixture, rule = closed(rule, m_step, overview.sample, shrinkage)
     return Fit(mixture, rule, *choices, fixed=True)

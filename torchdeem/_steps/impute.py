@@ -29,21 +29,23 @@ class Imputer:
             if attempt:
                 shares = self.decider.logits(filled)[0].T.softmax(1)
             if self.shared:  # The conditional mean is linear in the cluster's mean.
-                filled = _condition(filled, missing, shares @ self.means, self.precisions)
+                filled = conditional_means(filled, missing, shares @ self.means, self.precisions)
             else:
-                each = _condition(filled, missing, self.means[:, None], self.precisions)
+                each = conditional_means(filled, missing, self.means[:, None], self.precisions)
                 filled = (shares.T[..., None] * each).sum(0)
         return torch.where(missing, filled + self.center, x)
 
 
-def _condition(x: Tensor, missing: Tensor, means: Tensor, inverse: Factors) -> Tensor:
+def conditional_means(
+    x: Tensor, missing: Tensor, means: Tensor, inverse: Factors, steps: int = _STEPS
+) -> Tensor:
     """Minimise the Mahalanobis distance to `means` over the missing entries, starting from `x`."""
     scale = missing / outer([diagonal(factor) for factor in inverse])[..., None, :]
     residual = apply(means - x, inverse)
     direction = residual * scale
     size = (residual * direction).sum(-1, keepdim=True)
     settled = size.detach() * torch.finfo(x.dtype).eps ** 2
-    for _ in range(_STEPS):
+    for _ in range(steps):
         image = apply(direction, inverse)
         curvature = (direction * image).sum(-1, keepdim=True)
         live = (size > settled) & (curvature > 0)

@@ -13,6 +13,7 @@ from ..._records import take
 from ..._steps.covariance import floors, noise_share, stabilised, whiteners
 from ..._steps.moments import Moments, PlainMoments, WhitenedMoments
 from ..em.m_step import MStep, Posterior, cluster_means
+from .completion import completed
 from .corrections import Corrected, corrected
 
 Rows = Callable[[Chunk], Chunk]
@@ -51,6 +52,7 @@ class Searchable:
     fit: KroneckerFit  # of all its rows as one cluster
     corrections: Corrected | None = None
     dispersion: float = 1.0  # by how much their likelihood overstates any evidence
+    completed: bool = False  # whether its constant entries hold draws
 
     def m_step(self, shrinkage: float | None) -> MStep:
         """A given shrinkage replaces the fading of noisy correlations."""
@@ -70,12 +72,15 @@ def check_model(view: Source, labels: Tensor, k: int) -> tuple[Figures, Searchab
         figures, probed = check_model(*_probe(view, labels), k)
         if probed is None:
             return figures, None
-    plain = taken_as_it_is(view)
+    filled = completed(view, labels, k)
+    plain = replace(taken_as_it_is(view := filled or view), completed=filled is not None)
     figures = _diagnose(view, _unchanged, plain.fit.factors, 1)
     if k > 1 and not (figures.passed(view) and figures.misfit < _MISFIT):
         figures = _of_residuals(view, labels, k)
     if figures.passed(view):
         return figures, plain
+    if filled:  # The draws are from the model that has just failed.
+        return figures, None
     x, weight = view.map(lambda chunk: chunk.x), view.per_row.weight
     found = corrected(
         x, view.dims, labels, k, torch.ones_like(x[:, 0]) if weight is None else weight

@@ -38,10 +38,10 @@ class Eigen:
 
     def shrunk(self, amount: float) -> "Eigen":
         """The factor at a mean eigenvalue of one, pulled toward the identity."""
-        mean = self.values.sum(-1, keepdim=True) / self.basis.shape[-2]
-        values = self.values / mean.clamp_min(torch.finfo(mean.dtype).tiny)
-        rest = torch.full_like(mean, amount)
-        return Eigen((1 - amount) * values + rest, self.basis, rest)
+        mean = (self.values - self.rest).sum(-1, keepdim=True) / self.basis.shape[-2] + self.rest
+        mean = mean.clamp_min(torch.finfo(mean.dtype).tiny)
+        values, rest = ((1 - amount) * (part / mean) + amount for part in (self.values, self.rest))
+        return Eigen(values, self.basis, rest)
 
 
 def operator(

@@ -14,7 +14,7 @@ from .arrays import MAX_MODE_SIZE, as_array, to_tensor
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The grid is the sample's own shape, except that a long vector is folded into three modes.
+    """The grid is the sample's own shape, unless a long vector is folded into three modes.
 
     Cells outside the mask, and the few that a folded vector leaves over, hold zero.
     """
@@ -24,8 +24,9 @@ class Grid:
     mask: Tensor | None = None  # (p,) bool
 
     @classmethod
-    def of(cls, dims: Dims, mask: Tensor | None) -> "Grid":
-        long = len(dims) == 1 and dims[0] > MAX_MODE_SIZE
+    def of(cls, dims: Dims, mask: Tensor | None, fold: bool) -> "Grid":
+        """If it may `fold`, no mode is too long for a square covariance."""
+        long = fold and len(dims) == 1 and dims[0] > MAX_MODE_SIZE
         return cls(
             dims, _folded(dims[0]) if long else dims, None if mask is None else mask.flatten()
         )

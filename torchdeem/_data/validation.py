@@ -65,6 +65,7 @@ def open_source(
     ranks: Ranks,
     *,
     mask: Tensor | None,
+    fold: bool,
     device: torch.device,
     dtype: torch.dtype | None,
     batch_size: int | None,
@@ -109,7 +110,7 @@ def open_source(
     )
     per_row = map_tensors(lambda tensor: tensor.to(device), per_row)
     reader = reader if found.n else replace(reader, dims=dims)
-    grid = Grid.of(dims, None if mask is None else mask.to(device))
+    grid = Grid.of(dims, None if mask is None else mask.to(device), fold)
     source = Source(
         reader, found.n, grid.modes, dtype, device, per_row, total * factor, batch_size, ranks
     )

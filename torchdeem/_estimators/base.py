@@ -13,7 +13,8 @@ from torch.distributions import MixtureSameFamily
 from .._data.coding import Coding, coded_names
 from .._data.ranks import Ranks
 from .._errors import not_fitted, unformed
-from .._kronecker import diagonal, outer
+from .._kronecker import outer
+from .._low_rank import variances_of
 from .._random import make_generator
 from .._search.method import Method
 from .._search.settings import Settings
@@ -252,12 +253,13 @@ class MixtureEstimator(nn.Module):
         """One matrix for each mode; their Kronecker product is the covariance."""
         if self._fitted().grid.folded:
             raise unformed(len(self.center_))
-        return state.factors(self._buffers)
+        return state.square(state.factors(self._buffers))
 
     @property
     def variances_(self) -> Tensor:
         """The variance of each entry within the clusters: the diagonal of the covariance."""
-        return self._fitted().grid.entries(outer(list(map(diagonal, state.factors(self._buffers)))))
+        grid = self._fitted().grid
+        return grid.entries(outer(list(map(variances_of, state.factors(self._buffers)))))
 
     @property
     def mask_(self) -> Tensor | None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._data.arrays import check_limits
+from .._data.arrays import MAX_MODE_SIZE, check_limits
 from .._data.coding import Coding, coded, coded_names, find_coding, read_table
 from .._data.columns import by_name, column_names
 from .._data.grid import read_mask
@@ -20,6 +20,7 @@ from .._data.per_row import read_per_row
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._data.validation import open_source, with_covariates
+from .._low_rank import is_thin
 from .._precision import full_precision
 from .._records import map_tensors
 from .._search import driver
@@ -114,7 +115,9 @@ def source_of(
         impute = estimator.missing == "impute"
         return {"device": device, "dtype": dtype, "batch_size": rows, "allow_nan": impute}
 
-    source = open_source(data.reader, data.per_row, ranks, mask=data.mask, **ranks.each(options))
+    fold = like.grid.folded if like else not _takes_thin(estimator)
+    chosen = ranks.each(options)
+    source = open_source(data.reader, data.per_row, ranks, mask=data.mask, fold=fold, **chosen)
     if data.per_row.covariates is None:
         return source
     names, regression = coded_names(data.coding), like.regression if like else None
@@ -189,7 +192,19 @@ def _settings(estimator: MixtureEstimator) -> Settings:
         raise _not_warm(f"{k} clusters, not n_clusters={estimator.n_clusters}")
     if last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
         raise _not_warm("another kind of covariance")
+    if len(estimator.center_.shape) == 1 and estimator.center_.numel() > MAX_MODE_SIZE:
+        if is_thin(last.mixture.factors) != _takes_thin(estimator):
+            raise _not_warm("another kind of covariance")
+    elif not _takes_thin(estimator):
+        last = state.with_square_factors(last)
     return replace(settings, clusters=(k,), previous=last, numbering=last)
+
+
+def _takes_thin(estimator: MixtureEstimator) -> bool:
+    """Whether the method has its own way with long vectors, so that they need not be folded."""
+    return estimator._method().low_rank and arguments.is_default(
+        getattr(estimator, "penalty", None)
+    )
 
 
 def _not_warm(problem: str) -> ValueError:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import FitWarning
-from .._kronecker import diagonal
+from .._low_rank import variances_of
 from .._records import Model
 from .._search.driver import Outcome
 
@@ -34,8 +34,9 @@ def require_representable(model: Model) -> None:
     """Raise if the model over- or underflowed on its way back to the units of the data."""
     mixture, dtype = model.mixture, model.center.dtype
     tensors = [mixture.means, *mixture.factors, *(vars(model.rule).values() if model.rule else ())]
-    fine = [(tensor * 0).sum() == 0 for tensor in tensors]
-    fine += [(diagonal(factor) > 0).all() for factor in mixture.factors]
+    variances = list(map(variances_of, mixture.factors))
+    fine = [(tensor * 0).sum() == 0 for tensor in tensors + variances]
+    fine += [(each > 0).all() for each in variances]
     if not torch.stack(fine).all():
         raise ValueError(
             f"The values of X are too large or too small for their covariance to fit in {dtype}. "

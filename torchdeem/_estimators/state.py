@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._data.arrays import MAX_MODES
+from .._data.arrays import MAX_MODE_SIZE, MAX_MODES
 from .._data.covariates import Regression
 from .._data.grid import Grid
-from .._kronecker import Dims
+from .._errors import unformed
+from .._kronecker import Dims, Factors
+from .._low_rank import formed, is_thin
+from .._precision import full_precision
 from .._records import Mixture, Model, Rule
 from . import details
 
@@ -26,8 +29,22 @@ BUFFERS = (
 
 
 def factors(buffers: Mapping[str, Any]) -> tuple[Tensor, ...]:
-    """One for each mode, or several for a long vector, which is folded into a grid."""
+    """One for each mode. A long vector has a thin one, or several if it is folded into a grid."""
     return tuple(buffers[name] for name in _FACTORS if name in buffers)
+
+
+def square(factors: Factors) -> Factors:
+    """`factors`, with a thin one as its matrix."""
+    if not is_thin(factors):
+        return factors
+    if (p := factors[0].shape[-1]) > MAX_MODE_SIZE:
+        raise unformed(p)
+    with full_precision(factors[0].device):
+        return (formed(factors[0]),)
+
+
+def with_square_factors(model: Model) -> Model:
+    return replace(model, mixture=replace(model.mixture, factors=square(model.mixture.factors)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +137,8 @@ def _shapes(state: Mapping[str, Any], values: dict[str, Any]) -> dict[str, Dims]
     shapes = {"center_": dims, "weights_": (k,), "means_": (k, *dims)}
     for name, size in zip(_FACTORS, modes if folded else dims, strict=False):
         shapes[name] = (size, size) if shared else (k, size, size)
+    if shared and len(dims) == len(modes) == 1 < len(state[_FACTORS[0]]) < dims[0]:  # It is thin.
+        shapes[_FACTORS[0]] = (len(state[_FACTORS[0]]), *dims)
     if shared:
         shapes |= {"coef_": (k, *dims), "intercept_": (k,), "_axes": (k - 1, k)}
     if "_fit_mask" in state:

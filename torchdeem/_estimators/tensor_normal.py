@@ -16,6 +16,7 @@ from torch.distributions import (
 )
 
 from .._kronecker import diagonal, invert_root, log_determinant, mode_products, outer
+from .._low_rank import is_thin
 from .._precision import full_precision
 from .._steps.covariance import root
 
@@ -135,7 +136,13 @@ def draw(
     labels = weights.to(where).multinomial(n, True, generator=generator).to(means.device)
     noise = torch.randn((n, *means.shape[1:]), generator=generator, dtype=means.dtype, device=where)
     with full_precision(means.device):
-        noise, roots = noise.to(means.device), [root(factor) for factor in covariances]
+        noise = noise.to(means.device)
+        if is_thin(tuple(covariances)):
+            scale, patterns = covariances[0][0], covariances[0][1:]
+            shape = n, len(patterns)
+            loads = torch.randn(shape, generator=generator, dtype=means.dtype, device=where)
+            return means[labels] + noise * scale + loads.to(means.device) @ patterns, labels
+        roots = [root(factor) for factor in covariances]
         if roots[0].ndim == 2:
             return means[labels] + mode_products(noise, roots), labels
         for k in labels.unique().tolist():

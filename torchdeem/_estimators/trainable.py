@@ -19,7 +19,7 @@ from .._steps.covariance import root
 from .._steps.density import Density
 from ..nn._tensors import never_half
 from .prediction import check_dims
-from .state import Fitted, input_buffers, ordinary, to_grid, to_regression
+from .state import Fitted, input_buffers, ordinary, to_grid, to_regression, with_square_factors
 from .tensor_normal import mixture_distribution
 
 
@@ -40,7 +40,8 @@ class TrainableMixture(nn.Module):
 
     def __init__(self, fitted: Fitted, coding: Coding | None) -> None:
         super().__init__()
-        model, mixture = fitted.model, fitted.model.mixture
+        model = with_square_factors(fitted.model)
+        mixture = model.mixture
         self._dims, self._coding = fitted.grid.dims, coding
         fixed = {"_center": model.center, "_weights": mixture.weights, "_means": mixture.means}
         with torch.inference_mode(False), full_precision(model.center.device):

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._data.source import Chunk, Source
 from .._kronecker import apply
 from .._linalg import widest_dtype
+from .._low_rank import is_thin, times
 from .._records import Model, Rule
 from .._steps.density import responsibilities
 from .._steps.discriminant import canonical_axes
@@ -35,7 +36,9 @@ def model_axes(model: Model) -> Tensor | None:
     if model.rule is None:
         return None
     mixture, coef = model.mixture, model.rule.coef - model.rule.coef.mean(1, keepdim=True)
-    within, means = apply(coef, mixture.factors) @ coef.mT, mixture.means @ coef.mT
+    factors = mixture.factors
+    image = times(coef, factors[0]) if is_thin(factors) else apply(coef, factors)
+    within, means = image @ coef.mT, mixture.means @ coef.mT
     within, weights, means = (part[0].cpu().double() for part in (within, mixture.weights, means))
     return _axes(within, weights, means, coef)
 

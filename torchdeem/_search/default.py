@@ -31,7 +31,7 @@ from .starts import propose
 
 @dataclass(frozen=True)
 class Default:
-    robust = True
+    robust = low_rank = True
 
     def search(self, sample: Source, settings: Settings) -> Fit:
         overview = Overview(_counting_distinct_rows(sample), settings)

@@ -13,6 +13,7 @@ from .._steps.density import Density, decider
 from .._steps.impute import Imputer
 from .axes import score_axes
 from .covariates import joint_regression
+from .em.low_rank import wants_low_rank
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Fit, Method
@@ -160,7 +161,7 @@ def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     filled = _filled_with_means(sample, method, settings)
     bare = replace(filled.per_row, known=None, start=None)
     single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
-    for step in range(4):
+    for step in range(2 * (method.low_rank and wants_low_rank(sample)), 4):
         if step < 2:
             found = _search(Standard(shared=True), replace(filled, per_row=bare), single)[0]
         else:

@@ -20,7 +20,7 @@ from .starts import propose
 
 
 class _LikelihoodMethod:
-    robust = False
+    robust = low_rank = False
 
     def em(self, source: Source, start: Posterior | Mixture, settings: Settings) -> Batch:
         raise NotImplementedError

@@ -72,6 +72,7 @@ class Method(Protocol):
     """One way to fit the mixture."""
 
     robust: bool  # whether it sets outliers aside and evens out wild units
+    low_rank: bool  # whether it gives a long vector a thin covariance, unless a penalty is given
 
     def search(self, sample: Source, settings: Settings) -> Fit:
         """Choose a model on the sample."""

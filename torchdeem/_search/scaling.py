@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._data.source import Chunk, Scaling, Source
 from .._kronecker import diagonal, outer, slice_means
+from .._low_rank import is_thin
 from .._records import Mixture, Model, Rule
 from .._steps.covariance import add_diagonal
 from .em.m_step import Posterior, cluster_means, entry_variances
@@ -112,7 +113,8 @@ def to_data_units(mixture: Mixture, rule: Rule | None, scaling: Scaling) -> Mode
     if scaling.units is not None:
         mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in scaling.units])
         least = torch.finfo(scaling.center.dtype).tiny * 1e3
-        if scaling.scale * math.sqrt(least) < 1e-3:  # Only a collapsed variance can underflow.
+        # Only a collapsed variance can underflow, and a thin factor holds no squares.
+        if scaling.scale * math.sqrt(least) < 1e-3 and not is_thin(mixture.factors):
             first, *rest = mixture.factors
             first = add_diagonal(first, (least - diagonal(first)).relu())
             mixture = replace(mixture, factors=(first, *rest))
@@ -133,7 +135,8 @@ def to_scaled_units(model: Model, scaling: Scaling) -> Model:
 def _rescaled(
     mixture: Mixture, rule: Rule | None, units: list[Tensor]
 ) -> tuple[Mixture, Rule | None]:
-    factors = tuple(f * u * u[:, None] for f, u in zip(mixture.factors, units, strict=True))
+    thin, pairs = is_thin(mixture.factors), zip(mixture.factors, units, strict=True)
+    factors = tuple(f * u if thin else f * u * u[:, None] for f, u in pairs)
     scale = outer(units)
     rule = None if rule is None else Rule(rule.coef / scale, rule.intercept)
     return Mixture(mixture.weights, mixture.means * scale, factors), rule

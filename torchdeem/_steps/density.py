@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kronecker import Factors, apply, invert_root, log_determinant
+from .._low_rank import Whitener, is_thin
 from .._records import Mixture, Model, Rule
 from .covariance import root
 
@@ -22,22 +23,27 @@ class Density:
     """A mixture with its factors inverted, ready for any number of chunks."""
 
     mixture: Mixture
-    whiteners: Factors
+    whiteners: Factors | Whitener
     peaks: Tensor  # (R, K) log of the weight times the density at the mean
     rule: Rule | None  # the exact posterior, where the covariance is shared
 
     @classmethod
     def of(cls, mixture: Mixture, roots: Sequence[Tensor] = ()) -> "Density":
         """`roots` are the Cholesky factors, if they are at hand."""
-        roots = roots or [root(factor) for factor in mixture.factors]
-        whiteners = tuple(map(invert_root, roots))
-        log_weights, p = mixture.weights.log(), mixture.means.shape[-1]
-        volume = log_determinant(roots).reshape(len(log_weights), -1) + p * math.log(2 * math.pi)
-        rule = None
-        if mixture.shared:
-            white = apply(mixture.means, whiteners)
-            coef = apply(white, [w.mT for w in whiteners])
-            rule = Rule(coef, log_weights - white.square().sum(2) / 2)
+        log_weights, p, rule = mixture.weights.log(), mixture.means.shape[-1], None
+        whiteners: Factors | Whitener
+        if is_thin(mixture.factors):
+            whiteners = Whitener.of(mixture.factors[0])
+            volume, coef = whiteners.log_determinant(), whiteners.solve(mixture.means)
+            rule = Rule(coef, log_weights - whiteners(mixture.means).square().sum(2) / 2)
+        else:
+            roots = roots or [root(factor) for factor in mixture.factors]
+            whiteners, volume = tuple(map(invert_root, roots)), log_determinant(roots)
+            if mixture.shared:
+                white = apply(mixture.means, whiteners)
+                coef = apply(white, [w.mT for w in whiteners])
+                rule = Rule(coef, log_weights - white.square().sum(2) / 2)
+        volume = volume.reshape(len(log_weights), -1) + p * math.log(2 * math.pi)
         return cls(mixture, whiteners, log_weights - volume / 2, rule)
 
     @property
@@ -50,6 +56,7 @@ class Density:
         """(R, K, n) log joint densities of centred `x` (n, p), up to a term of x alone."""
         if self.rule is not None:
             return self.rule.logits(x)
+        assert isinstance(self.whiteners, tuple)
         residuals = (x - self.mixture.means[:, :, None]).flatten(0, 1)
         white = apply(residuals, [w.flatten(0, 1) for w in self.whiteners])
         # A collapsed cluster may be further off than a float can say. Bad input stays NaN.
@@ -64,7 +71,8 @@ class Density:
         # Measure from the likeliest mean: the distance from the centre would cancel.
         top, nearest = logits.max(1)
         candidate = torch.arange(len(nearest), device=x.device)[:, None]
-        white = apply(x - self.mixture.means[candidate, nearest], self.whiteners)
+        residuals, w = x - self.mixture.means[candidate, nearest], self.whiteners
+        white = w(residuals) if isinstance(w, Whitener) else apply(residuals, w)
         anchor = self.peaks.gather(1, nearest) - white.square().sum(2) / 2
         return logits - top[:, None] + anchor[:, None]
 

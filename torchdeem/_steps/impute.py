@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._kronecker import Factors, apply, diagonal, outer
+from .._low_rank import Whitener, is_thin
 from .._records import Model
 from .covariance import precisions
 from .density import decider
@@ -18,7 +19,12 @@ class Imputer:
     def __init__(self, model: Model) -> None:
         self.center, self.decider = model.center, decider(model)
         self.weights, self.means = model.mixture.weights[0], model.mixture.means[0]
-        self.precisions = tuple(p[0] for p in precisions(model.mixture.factors))
+        factors = model.mixture.factors
+        self.precisions: Factors | Whitener = (
+            Whitener.of(factors[0][0])
+            if is_thin(factors)
+            else tuple(p[0] for p in precisions(factors))
+        )
         self.shared = model.mixture.shared
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -37,16 +43,23 @@ class Imputer:
 
 
 def conditional_means(
-    x: Tensor, missing: Tensor, means: Tensor, inverse: Factors, steps: int = _STEPS
+    x: Tensor, missing: Tensor, means: Tensor, inverse: Factors | Whitener, steps: int = _STEPS
 ) -> Tensor:
     """Minimise the Mahalanobis distance to `means` over the missing entries, starting from `x`."""
-    scale = missing / outer([diagonal(factor) for factor in inverse])[..., None, :]
-    residual = apply(means - x, inverse)
+    if isinstance(inverse, Whitener):
+        scale = missing * inverse.scale.square()
+    else:
+        scale = missing / outer([diagonal(factor) for factor in inverse])[..., None, :]
+
+    def solve(rows: Tensor) -> Tensor:
+        return inverse.solve(rows) if isinstance(inverse, Whitener) else apply(rows, inverse)
+
+    residual = solve(means - x)
     direction = residual * scale
     size = (residual * direction).sum(-1, keepdim=True)
     settled = size.detach() * torch.finfo(x.dtype).eps ** 2
     for _ in range(steps):
-        image = apply(direction, inverse)
+        image = solve(direction)
         curvature = (direction * image).sum(-1, keepdim=True)
         live = (size > settled) & (curvature > 0)
         step = size * live / torch.where(live, curvature, 1)

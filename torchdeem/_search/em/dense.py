@@ -14,6 +14,7 @@ from ..._steps.discriminant import contrasts, discriminants, refit_in_span
 from ..._steps.lasso import Read
 from ..._steps.splitting import group_norms, improve_everywhere
 from .loop import State
+from .low_rank import LowRankMStep, within_patterns
 from .m_step import MStep, Posterior, cluster_means
 
 _SOLVER_STEPS = 20
@@ -31,24 +32,13 @@ class DenseSteps:
 
     @classmethod
     def of(
-        cls, m_step: MStep, posterior: Posterior, shrinkage: float
+        cls, m_step: MStep | LowRankMStep, posterior: Posterior, shrinkage: float
     ) -> tuple["DenseSteps", Mixture]:
         """The steps with the covariance within the clusters of `posterior`, and those clusters."""
         source = m_step.source
         weights, means = cluster_means(source, posterior)
-        within = m_step.safely(posterior, weights, means)[1]
-
-        def residuals(chunk: Chunk) -> Tensor:
-            return chunk.root_weigh(chunk.x - posterior.of(chunk)[0].T @ means[0])
-
-        spectra = []
-        for mode, size in enumerate(source.dims):
-            if source.held is not None and source.ranks.alone and source.n * source.p < size**2:
-                spectra.append(Eigen.of_columns(fibres(source.map(residuals), source.dims, mode)))
-            else:
-                spectra.append(Eigen.of(within[mode][0]))
+        spectra, variance = _spectra(m_step, posterior, weights, means)
         shrinkage = max(shrinkage, 1e-4)
-        variance = diagonal(within[0]).mean()
         steps = cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage)
         return steps, Mixture(weights, means, ())
 
@@ -99,3 +89,27 @@ class DenseSteps:
         rounding = 100 * torch.finfo(c.dtype).eps
         within = total * (1 + rounding) - (centres * mixture.weights[:, None]) @ centres.mT
         return within.to(c.dtype).lerp(self.variance * c @ c.mT, self.shrinkage)
+
+
+def _spectra(
+    m_step: MStep | LowRankMStep, posterior: Posterior, weights: Tensor, means: Tensor
+) -> tuple[list[Eigen], Tensor]:
+    """Of each mode's scatter within the clusters, and the mean variance there."""
+    source = m_step.source
+    if isinstance(m_step, LowRankMStep):
+        variances, patterns = within_patterns(source, posterior, means)
+        e, variance = Eigen.of_columns(patterns.T), variances.mean()
+        rest = (variance - e.values.sum(0, keepdim=True) / source.p).relu()
+        return [Eigen(e.values + rest, e.basis, rest)], torch.where(variance > 0, variance, 1e-6)
+    within = m_step.safely(posterior, weights, means)[1]
+
+    def residuals(chunk: Chunk) -> Tensor:
+        return chunk.root_weigh(chunk.x - posterior.of(chunk)[0].T @ means[0])
+
+    spectra = []
+    for mode, size in enumerate(source.dims):
+        if source.held is not None and source.ranks.alone and source.n * source.p < size**2:
+            spectra.append(Eigen.of_columns(fibres(source.map(residuals), source.dims, mode)))
+        else:
+            spectra.append(Eigen.of(within[mode][0]))
+    return spectra, diagonal(within[0]).mean()

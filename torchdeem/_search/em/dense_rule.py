@@ -6,7 +6,6 @@ from torch import Tensor
 
 from ..._data.source import Source
 from ..._records import Rule
-from ..._steps.moments import PlainMoments
 from ..labels import labels_by
 from ..method import Fit
 from ..settings import Settings
@@ -14,6 +13,7 @@ from .dense import DenseSteps
 from .explicit import crossed
 from .logistic import fit_logistic
 from .loop import State, run
+from .low_rank import LowRankMStep, plain_m_step
 from .m_step import MStep, Posterior
 
 _SHRINKAGE = 0.3
@@ -27,7 +27,7 @@ _MOST_MISSED = 0.02  # the share of a partition's labels that the model's own ru
 class RulePath:
     """A dense rule, and sparser ones."""
 
-    m_step: MStep
+    m_step: MStep | LowRankMStep
     dense: Fit  # its mixture is that of the partition, without a covariance
     rules: Rule | None  # sparsest first
     penalties: list[float]
@@ -47,7 +47,7 @@ def rule_path(
 ) -> RulePath:
     """Rules for `labels` (n,). If they may `regress`, they keep to labels that the model misses."""
     shrinkage = shrinkage_of(settings)
-    m_step = MStep.of(sample, PlainMoments(sample.dims, shrinkage))
+    m_step = plain_m_step(sample, shrinkage)
     steps, fit = _iterated(m_step, Posterior.from_labels(labels[None], k), 0.0, shrinkage, settings)
     rule = fit.sure_rule
     if regress and not settings.max_iter and _missed(sample, rule, labels) > _MOST_MISSED:
@@ -65,7 +65,7 @@ def rule_path(
 
 def refine_dense(fit: Fit, source: Source, settings: Settings) -> Fit:
     """One M- and E-step on all of the data, unless the user asks for more or it would do harm."""
-    m_step = MStep.of(source, PlainMoments(source.dims, fit.shrinkage))
+    m_step = plain_m_step(source, fit.shrinkage)
     if not fit.fixed and (settings.max_iter or not fit.regressed):
         posterior = Posterior.by(fit.sure_rule)
         last = _iterated(m_step, posterior, fit.penalty, fit.shrinkage, settings)[1]
@@ -74,7 +74,11 @@ def refine_dense(fit: Fit, source: Source, settings: Settings) -> Fit:
 
 
 def _iterated(
-    m_step: MStep, posterior: Posterior, penalty: float, shrinkage: float, settings: Settings
+    m_step: MStep | LowRankMStep,
+    posterior: Posterior,
+    penalty: float,
+    shrinkage: float,
+    settings: Settings,
 ) -> tuple[DenseSteps, Fit]:
     steps, mixture = DenseSteps.of(m_step, posterior, shrinkage)
     limits = settings.limits(0, _TOL)  # Under a wrong model, EM drifts away from a good start.

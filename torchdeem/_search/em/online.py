@@ -7,12 +7,14 @@ from torch import Tensor
 
 from ..._data.source import Scaling, Source
 from ..._kronecker import diagonal
-from ..._records import Mixture, Model
+from ..._low_rank import Whitener, is_thin, leading, thin_factor, variances_of
+from ..._records import Mixture, Model, Rule
 from ..._steps.covariance import add_diagonal, ridge, shrink
 from ..._steps.density import decider
 from ..._steps.impute import Imputer
 from ..._steps.moments import WhitenedMoments
 from ..method import Method
+from .low_rank import within_patterns
 from .m_step import Posterior, cluster_means, residual_scatter, separate_scatter
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
@@ -30,7 +32,7 @@ def centred_batch(method: Method, model: Model, batch: Source) -> Source:
     batch, old = batch.scaled(Scaling(model.center)).settled(), model.mixture
     if method.robust:
         typical = batch.map(lambda chunk: chunk.x.norm(dim=1)).median()
-        spread = torch.stack([diagonal(factor).sum().sqrt() for factor in old.factors]).prod()
+        spread = torch.stack([variances_of(factor).sum().sqrt() for factor in old.factors]).prod()
         radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
         batch = batch.scaled(Scaling(model.center, radius=radius)).settled()
     return batch
@@ -54,6 +56,13 @@ def online_step(
 
     # Pooling two groups adds the gap between their means to the scatter.
     gaps = (centres - old.means) * (1 - rates).sqrt()[..., None]
+    if is_thin(old.factors):
+        apart = (gaps * shares.sqrt()[..., None])[0]
+        variances, patterns = within_patterns(batch, posterior, centres)
+        new = variances + apart.square().sum(0), torch.cat([patterns, apart])
+        factor = _blended_thin(old.factors[0][0], *new, rate, shrinkage)
+        mixture = Mixture(weights, means, (factor[None],))
+        return Model(model.center, mixture, _on_support(mixture, model))
     past = tuple(factor[0] for factor in old.factors)
     moments = WhitenedMoments.by(past)
     if old.shared:
@@ -75,3 +84,24 @@ def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:
     """A slice that is constant in the batch keeps its variance, or that would decay to 0."""
     floor = torch.where(diagonal(scatter) > 0, ridge(scatter), diagonal(past))
     return shrink(add_diagonal(scatter, floor), shrinkage)
+
+
+def _blended_thin(
+    past: Tensor, variances: Tensor, patterns: Tensor, rate: float, shrinkage: float
+) -> Tensor:
+    """As with a square factor, a constant entry keeps its variance."""
+    before = variances_of(past)
+    variances = torch.where(variances > 0, variances, before)
+    new = thin_factor(variances, patterns, shrinkage)
+    stacked = torch.cat([past[1:] * (1 - rate) ** 0.5, new[1:] * rate**0.5])
+    return thin_factor(before.lerp(variances_of(new), rate), leading(stacked, len(past) - 1), 0)
+
+
+def _on_support(mixture: Mixture, model: Model) -> Rule:
+    """The discriminant of the entries that the model uses. No solver takes a thin factor."""
+    assert model.rule is not None
+    used, (factor,) = model.rule.coef.any(1, keepdim=True), mixture.factors
+    middle = mixture.weights[:, None] @ mixture.means
+    own = Whitener.of(torch.cat([factor[:, :1], factor[:, 1:] * used], 1))
+    coef = own.solve((mixture.means - middle) * used)
+    return Rule(coef, mixture.weights.log() - (coef * (mixture.means + middle)).sum(2) / 2)

@@ -11,12 +11,12 @@ from ..._data.source import Source
 from ..._kronecker import diagonal
 from ..._records import Mixture, Rule, take
 from ..._steps.covariance import add_diagonal
-from ..._steps.moments import PlainMoments
 from ..method import Fit, SparsePlan
 from ..settings import Limits, Settings
 from ..start import Start
 from .explicit import ExplicitSteps, crossed
 from .loop import M, State
+from .low_rank import plain_m_step
 from .m_step import MStep, Posterior
 from .sparse import AllEntriesSteps, SparseSteps, given_penalty_steps
 
@@ -137,7 +137,7 @@ def closed(rule: Rule, m_step: MStep, source: Source, shrinkage: float) -> tuple
     if (entries := m_step.source.entries) is not None:
         coef = rule.coef.new_zeros(*rule.intercept.shape, source.p)
         rule = Rule(coef.index_copy_(2, entries, rule.coef), rule.intercept)
-        m_step = MStep.of(source, PlainMoments(source.dims, shrinkage))
+        return plain_m_step(source, shrinkage).start(Posterior.by(rule))[1], rule
     return m_step.start(Posterior.by(rule))[1], rule
 
 

@@ -140,3 +140,10 @@ def test_a_4d_file_is_turned_to_the_grid_of_the_model(tmp_path):
         samples = read(tmp_path / "x.nii", options)
         np.testing.assert_array_equal(samples.x, VOLUMES)
         assert not samples.notes
+
+
+def test_a_bids_sidecar_is_no_stray(tmp_path):
+    for i, volume in enumerate(VOLUMES):
+        nibabel.Nifti1Image(volume, AFFINE).to_filename(tmp_path / f"sub-{i}_T1w.nii.gz")
+        (tmp_path / f"sub-{i}_T1w.json").write_text("{}")
+    assert read(tmp_path, ReadOptions()).notes == []

@@ -184,3 +184,9 @@ def test_arrows_kinds_of_list(tmp_path, name, kind):
     samples = read(tmp_path / name, ReadOptions())
     np.testing.assert_array_equal(samples.x, expected)
     assert samples.ids is None
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_a_series_of_lists_has_a_number_for_its_header(tmp_path, index):
+    pd.Series(X.tolist()).to_csv(tmp_path / "x.csv", index=index)
+    np.testing.assert_array_equal(read(tmp_path / "x.csv", ReadOptions()).x, X)

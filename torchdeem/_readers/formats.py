@@ -33,7 +33,9 @@ _FORMATS = (
     _Format("a PyTorch file", (".pt", ".pth"), arrays.read_torch, _NAMED),
     _Format("a safetensors file", (".safetensors",), arrays.read_safetensors, _NAMED),
     _Format("a MATLAB file", (".mat",), matlab.read_matlab, _NAMED),
-    _Format("an HDF5 file", (".h5", ".hdf5", ".hdf", ".he5"), hdf5.read_hdf5, _NAMED),
+    _Format(
+        "an HDF5 file", (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4"), hdf5.read_hdf5, _NAMED
+    ),
     _Format("a table", (".csv", ".tsv", ".tab", ".txt"), read_table, (*_TABULAR, "key")),
     _Format("Parquet or Arrow", arrow.SUFFIXES, arrow.read_arrow, ("id_column", "drop", "key")),
     _NIFTI,

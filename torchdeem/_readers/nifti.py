@@ -94,6 +94,7 @@ def _read_folder(path: Path, options: ReadOptions) -> Samples:
         *(file.with_suffix(".img") for file in options.skip if file.suffix == ".hdr"),
     ]
     skip += [other for file in listed if is_volume(file) for other in _companions(file)]
+    skip += [_sidecar(file) for file in listed if has_suffix(file, _SINGLE)]
     files, notes = sample_files(
         path, lambda file: has_suffix(file, _SINGLE) if unpaired else is_volume(file), skip
     )
@@ -122,6 +123,11 @@ def _companions(file: Path) -> list[Path]:
         return []
     kinds = ("hdr", "mat") if found[1].islower() else ("HDR", "MAT")
     return [file.with_name(_PAIRED.sub(rf".{kind}\2", file.name)) for kind in kinds]
+
+
+def _sidecar(file: Path) -> Path:
+    """Return where BIDS describes a scan."""
+    return file.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", file.name))
 
 
 def _spell(affine: np.ndarray) -> str:

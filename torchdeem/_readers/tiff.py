@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,9 @@ def _open(file: Path) -> Any:
     log = logging.getLogger("PIL.TiffImagePlugin")
     before, log.disabled = log.disabled, True
     try:
-        return Image.open(file, formats=["TIFF"])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Corrupt EXIF")  # So it calls a big-endian BigTIFF.
+            return Image.open(file, formats=["TIFF"])
     finally:
         log.disabled = before
 

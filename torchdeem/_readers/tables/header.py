@@ -122,6 +122,8 @@ def _is_numbered_header(first: Row, rest: Sequence[Row], columns: list[int]) -> 
     """Tell whether a row of numbers names the columns, as positions or wavelengths do."""
     if not rest:
         return False
+    if any(first.cell(c).isdecimal() and c not in first.lists for c in rest[0].lists):
+        return True  # pandas names a column of lists by its position.
     corner, below = first.cell(0), [row.cell(0) for row in rest]
     has_ids = all(cell.isdigit() or is_text(cell) for cell in below) and len(set(below)) > 1
     if is_text(corner) and (names_ids(corner) or names_counter(corner)):

@@ -8,6 +8,7 @@ import torch
 import torch.distributed.checkpoint as checkpoint
 from oracle import blobs
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.optim.swa_utils import AveragedModel
 
 import torchdeem
@@ -89,12 +90,19 @@ def test_details_keep_their_length_unless_they_are_vast(candidates):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_a_distributed_checkpoint_loads_over_another_fit(tmp_path):
+@pytest.mark.parametrize(
+    ("get", "put"),
+    [
+        (nn.Module.state_dict, nn.Module.load_state_dict),
+        (get_model_state_dict, set_model_state_dict),
+    ],
+)
+def test_a_distributed_checkpoint_loads_over_another_fit(tmp_path, get, put):
     saved, resumed = (nn.Sequential(DEEM(random_state=0).fit(data)) for data in (X, OTHER))
-    checkpoint.save(saved.state_dict(), checkpoint_id=tmp_path)
-    state = resumed.state_dict()
+    checkpoint.save(get(saved), checkpoint_id=tmp_path)
+    state = get(resumed)
     checkpoint.load(state, checkpoint_id=tmp_path)
-    resumed.load_state_dict(state)
+    put(resumed, state)
     assert torch.equal(resumed(X), saved(X)) and resumed[0].candidates_ == saved[0].candidates_
 
 

@@ -310,6 +310,8 @@ class MixtureEstimator(nn.Module):
         def __getattr__(self, name: str) -> Any:
             if isinstance(failed := getattr(type(self), name, None), property):
                 return failed.fget(self)  # Its own error says more than torch's.
+            if name == details.KEY and self.__sklearn_is_fitted__():
+                return details.lend(vars(self))  # torch looks up a state dict's keys as attributes.
             if (name in _FITTED or name in _RULE) and name not in self._buffers:
                 self._require_fit()
                 if name == "covariate_effects_":

@@ -43,3 +43,9 @@ def test_error_is_taken_under_the_best_matching():
     assert clustering_error([0, 0, 0, 1], [0, 1, 2, 3]) == 0.5
     with pytest.raises(ValueError, match="one label for each"):
         clustering_error([0, 1], [0])
+
+
+def test_a_simulation_ignores_the_default_device():
+    with torch.device("meta"):
+        X = simulate("M2", random_state=0).X
+    assert torch.equal(X, simulate("M2", random_state=0).X)

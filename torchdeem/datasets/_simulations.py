@@ -64,7 +64,20 @@ def simulate(
             f"n_per_cluster is {n_per_cluster} and separation is {separation}; they must be at "
             "least 1 and at least 0."
         )
-    generator = make_generator(random_state)
+    with torch.device("cpu"):  # That of the generator.
+        return _replicate(
+            model, n_per_cluster, separation, shuffle, make_generator(random_state), dtype
+        )
+
+
+def _replicate(
+    model: str,
+    n_per_cluster: int,
+    separation: float,
+    shuffle: bool,
+    generator: torch.Generator,
+    dtype: torch.dtype,
+) -> Simulation:
     covariances, coef = _envelope(generator) if model == "M6" else _corner(model, generator)
     coef = coef * math.sqrt(separation)
     means = mode_products(coef, covariances)

@@ -1,11 +1,13 @@
 """Whatever pipelines hand over gives the model of the plain tensor, row for row."""
 
-from collections import deque
+from collections import deque, namedtuple
 from collections.abc import Sequence
+from dataclasses import make_dataclass
 
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 from oracle import blobs
@@ -72,6 +74,9 @@ SAMPLES = {
     "dataset of lists": lambda x: Items(x.tolist()),
     "dataset of lists and labels": lambda x: Items([(row, 0) for row in x.tolist()]),
     "dataset of dicts": lambda x: Items([{"x": row, "id": 3} for row in x.tolist()]),
+    "list of pairs": lambda x: list(zip(x, Y, strict=True)),
+    "frame of lists": lambda x: pd.DataFrame({"x": x.tolist()}),
+    "arrow table of lists": lambda x: pa.table({"x": x.tolist()}),
     "list of dicts": lambda x: [{"x": row, "text": "a"} for row in x],
     "dict batch": lambda x: {"y": Y, "x": x},
     "loader of lists": lambda x: DataLoader(x.tolist(), 20),
@@ -104,6 +109,28 @@ def test_dicts_give_their_one_floating_tensor_or_the_named_entry():
         fit({"ids": X.long()})
     with pytest.raises(ValueError, match=r"no entry 'scan'.*'image'"):
         fit(two, batch_key="scan")
+
+
+@pytest.mark.parametrize("record", [namedtuple, make_dataclass])
+def test_the_named_entry_may_be_a_field(record):
+    Item = record("Item", ["noise", "image"])
+    assert_as_plain([Item(x * 0, x) for x in X], batch_key="image")
+    batches = DataLoader(X, 16, collate_fn=lambda rows: Item(X[:16] * 0, torch.stack(rows)))
+    assert_as_plain(batches, batch_key="image")
+
+
+def test_a_tuple_of_like_parts_is_one_sample():
+    assert_as_plain([tuple(matrix) for matrix in X])
+
+
+def test_a_frames_column_of_lists_holds_the_samples():
+    frame = pd.DataFrame({"tokens": range(60), "tags": [["a"]] * 60, "x": list(VECTORS.numpy())})
+    with pytest.warns(UserWarning, match=r"column 'x'.*\['tokens', 'tags'\] are left out"):
+        assert_as_plain(frame, VECTORS)
+    frame["other"] = [[0.5, 1.0]] * 60
+    assert_as_plain(frame, VECTORS, batch_key="x")
+    with pytest.raises(ValueError, match=r"\['x', 'other'\].*batch_key"):
+        fit(frame)
 
 
 def test_lists_dicts_and_subclasses_keep_their_graph():
@@ -196,14 +223,15 @@ def test_a_lazily_sliced_array_is_never_read_whole():
     assert fit(Watched(wide)).means_.dtype == torch.float64
 
 
+@pytest.mark.parametrize("mark", ["_FillValue", "missing_value"])
 @pytest.mark.parametrize(("dtype", "fill"), [("f4", -999.9), ("i2", -9999)])
-def test_hdf5_fill_values_are_missing(tmp_path, dtype, fill):
+def test_hdf5_fill_values_are_missing(tmp_path, dtype, fill, mark):
     stored = (X * 100).numpy().astype(dtype)
     plain = stored.astype("f4")
     stored[::7, 1, 2], plain[::7, 1, 2] = fill, np.nan
     with h5py.File(tmp_path / "a.h5", "w") as file:
         dataset = file.create_dataset("x", data=stored, chunks=(7, 2, 5), compression="gzip")
-        dataset.attrs["_FillValue"] = [fill]
+        dataset.attrs[mark] = [fill]
         assert_as_plain(dataset, plain, missing="impute")
 
 
@@ -211,7 +239,8 @@ def test_hugging_face_datasets():
     datasets = pytest.importorskip("datasets")
     table = datasets.Dataset.from_dict({"text": ["a"] * 60, "x": X.tolist(), "y": Y.tolist()})
     tensors = table.with_format("torch", dtype=torch.float64)
-    for data in (table["x"], tensors["x"], table, table.to_iterable_dataset()):
+    stream = table.to_iterable_dataset()
+    for data in (table["x"], tensors["x"], table, stream, stream["x"]):
         assert_as_plain(data)
     assert_as_plain(DataLoader(table, 16, shuffle=True), sample_weight=table["y"])
 
@@ -222,3 +251,9 @@ def test_monai_tensors_and_loaders():
     rows = monai.Dataset([row | {"image": monai.MetaTensor(row["image"])} for row in ROWS])
     for loader in (monai.DataLoader, monai.ThreadDataLoader):
         assert_as_plain(loader(rows, batch_size=16, shuffle=True), sample_weight=Y + 1)
+
+
+def test_dask_keeps_its_mask():
+    array = pytest.importorskip("dask.array")
+    masked = array.from_array(np.ma.masked_greater(X.numpy(), 7), chunks=16)
+    assert_as_plain(masked, X.masked_fill(X > 7, torch.nan), missing="impute")

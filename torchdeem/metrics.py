@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ._data.arrays import as_array
 from ._data.coding import encode
+from ._data.columns import by_name
 from ._data.ranks import Ranks
 from ._errors import FitWarning
 from ._estimators.arguments import whole
@@ -87,7 +88,7 @@ def _stability(
     """Refit once for each of `rounds`, which may show progress as they are taken."""
     generator = make_generator(random_state)
     k, ranks = model.n_clusters_, Ranks(fit_arguments.get("group"))
-    covariates = fit_arguments.get("covariates")
+    X, covariates = by_name(X, model._feature_names), fit_arguments.get("covariates")
     adjusted = {} if covariates is None else {"covariates": covariates}
     if model.mask_ is not None:
         fit_arguments.setdefault("mask", model.mask_)

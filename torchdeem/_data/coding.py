@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .columns import column_labels, is_frame
 from .ranks import Ranks
 
 _BLANK = ("", "n/a")  # text that stands for a missing value
@@ -142,13 +143,15 @@ def constant(name: str | int) -> str:
 def _columns(covariates: Any) -> dict[str | int, Any]:
     if covariates is None:
         return {}
-    if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
-        names = list(covariates if isinstance(covariates, Mapping) else covariates.columns)
+    if isinstance(covariates, Mapping) or is_frame(covariates):
+        names = list(covariates) if isinstance(covariates, Mapping) else column_labels(covariates)
         if len(set(names)) < len(names):
             raise ValueError(f"covariates repeats a column name: {names}. Keep each column once.")
         named = all(isinstance(name, str) for name in names)
         return {name if named else i: covariates[name] for i, name in enumerate(names)}
     array = _as_numpy(covariates)
+    if array.dtype.names:  # NumPy's own kind of table.
+        return {name: array[name] for name in array.dtype.names}
     if array.ndim == 1:
         name = getattr(covariates, "name", None)
         return {name if isinstance(name, str) else 0: covariates}

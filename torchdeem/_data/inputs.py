@@ -14,7 +14,8 @@ from torch.utils.data import Dataset, TensorDataset
 from .._kronecker import Dims
 from . import sliced
 from .arrays import Array, as_array, sample_dims, to_tensor, working_dtype
-from .items import Key, Picker
+from .columns import by_name, is_frame, samples_in
+from .items import Key, Picker, is_record
 from .loaders import Passes, is_indexed
 from .order import OrderCheck
 
@@ -92,33 +93,40 @@ class StreamReader:
 Reader = ArrayReader | StreamReader
 
 
-def open_reader(X: Any, key: Key = None, once: bool = False) -> Reader:
-    """Check the kind and shape of `X`, which may be an iterator if it is read only `once`."""
+def open_reader(
+    X: Any, key: Key = None, once: bool = False, names: list[str] | None = None
+) -> Reader:
+    """Check the kind and shape of `X`, which may be an iterator if it is read only `once`.
+
+    A frame, or each of a stream of frames, gives the columns `names`.
+    """
     if isinstance(X, Iterator) and not (once or isinstance(X, Dataset)):
         raise TypeError(
             "X is a one-shot iterator, but it must be read several times. Pass a DataLoader, a "
             "Dataset or an array, or give its batches one by one to partial_fit."
         )
-    X = unpacked(X, key)
+    X = unpacked(by_name(X, names), key)
     if not isinstance(X, Dataset) and sliced.is_sliced(X):
         return _sliced_reader(X)
     whole = (
         isinstance(X, list | tuple | str | bytes) or hasattr(X, "__array__") or hasattr(X, "tocsr")
     )
     if isinstance(X, Dataset) or (not whole and (isinstance(X, Iterable) or is_indexed(X))):
-        return _stream_reader(X, key)
+        return _stream_reader(X, key, names)
     return _array_reader(as_array(X))
 
 
 def unpacked(X: Any, key: Key) -> Any:
-    """The samples in a container that is at hand as a whole: a dict batch, or a list of dicts."""
+    """The samples in a container that is at hand as a whole: a dict, a frame, a list of items."""
     if type(X) is TensorDataset:
         return Picker(key).batch(X.tensors)
     if isinstance(X, Mapping):
         return Picker(key).batch(X)
+    if is_frame(X):
+        return samples_in(X, key)
     if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
         X = list(X)
-    if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
+    if isinstance(X, list | tuple) and X and is_record(X[0], key):
         return list(map(Picker(key).sample, X))
     return X
 
@@ -136,8 +144,8 @@ def _sliced_reader(X: Any) -> StreamReader:
     return StreamReader(arrays, head.dims, dtype, head.device, head.gives_numpy)
 
 
-def _stream_reader(X: Any, key: Key) -> StreamReader:
-    passes = Passes(X, key)
+def _stream_reader(X: Any, key: Key, names: list[str] | None) -> StreamReader:
+    passes = Passes(X, key, names)
     reader = partial(StreamReader, lambda _: passes, ordered=passes.ordered, indexed=passes.indexed)
     if passes.first is None:
         return reader((), torch.float32, torch.device("cpu"))

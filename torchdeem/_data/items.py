@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from numbers import Number
 from typing import Any
 
@@ -9,25 +10,34 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, as_array
+from .columns import by_name, column_names, is_frame, samples_in
 
 Key = str | int | None
 
 
 class Picker:
-    """Takes the entry that `key` names: by default a dict's one floating array, a tuple's first."""
+    """Takes the entry that `key` names: by default a dict's one floating array, a tuple's first.
 
-    def __init__(self, key: Key, collated: bool = False) -> None:
+    Frames give their columns in the order of `names`, or else in that of the first frame.
+    """
+
+    def __init__(self, key: Key, collated: bool = False, names: list[str] | None = None) -> None:
         self.key, self.collated = key, collated  # collated by torch's default function
+        self._names = names
         self._found: Any = None
 
     def sample(self, item: Any) -> Any:
         return self._data(item, 1)
 
     def batch(self, item: Any) -> Array:
-        return as_array(self._data(item, 2), "A batch")
+        data = self._data(item, 2)
+        if is_frame(data):
+            self._names = self._names or column_names(data)
+            data = samples_in(by_name(data, self._names), self.key)
+        return as_array(data, "A batch")
 
     def _data(self, item: Any, ndim: int) -> Any:
-        item = self._restored(item)
+        item = self._restored(_as_mapping(item) if isinstance(self.key, str) else item)
         if isinstance(item, tuple | list) and item:
             if isinstance(self.key, int):
                 return self._named(item, self.key)
@@ -40,7 +50,7 @@ class Picker:
         return self._named(item, self._found)
 
     def _named(self, item: Any, key: Any) -> Any:
-        keys = list(item if isinstance(item, Mapping) else range(-len(item), len(item)))
+        keys = list(item.keys() if isinstance(item, Mapping) else range(-len(item), len(item)))
         if key not in keys:
             held = keys if isinstance(item, Mapping) else f"{len(item)} entries"
             raise ValueError(
@@ -62,13 +72,32 @@ class Picker:
         if len(found) != 1:
             count = f"several ({found[:8]})" if found else "none"
             raise TypeError(
-                f"X gives dicts with the keys {list(item)[:8]}, of which {count} could hold "
+                f"X gives dicts with the keys {list(item.keys())[:8]}, of which {count} could hold "
                 "floating-point samples. Name the one to cluster with batch_key=."
             )
         return found[0]
 
     def _restored(self, value: Any) -> Any:
         return _restacked(value) if self.collated else value
+
+
+def is_record(item: Any, key: Key) -> bool:
+    """Whether an item of a list holds its sample among other things, as that of a dataset may."""
+    if isinstance(item, Mapping) or (isinstance(key, str) and _as_mapping(item) is not item):
+        return True
+    return isinstance(item, tuple) and len(set(map(_length, item))) > 1
+
+
+def _length(part: Any) -> int | None:
+    sized = isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0
+    return len(part) if sized else None
+
+
+def _as_mapping(item: Any) -> Any:
+    """The fields of a named tuple or a data class. Anything else stays as it is."""
+    if hasattr(item, "_asdict"):
+        return item._asdict()
+    return {f.name: getattr(item, f.name) for f in fields(item)} if is_dataclass(item) else item
 
 
 def _has_company(item: tuple[Any, ...] | list[Any]) -> bool:

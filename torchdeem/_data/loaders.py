@@ -33,12 +33,12 @@ class Passes:
     stream that can be read only once nothing.
     """
 
-    def __init__(self, X: Any, key: Key) -> None:
+    def __init__(self, X: Any, key: Key, names: list[str] | None = None) -> None:
         self._source, self.ordered = _in_dataset_order(X)
         dataset = X.dataset if type(X) is DataLoader else X if isinstance(X, Dataset) else None
         self.indexed = is_indexed(dataset)  # whether its order is beyond doubt
         collated = getattr(X, "collate_fn", None) is default_collate
-        self._picker = Picker(key, collated)
+        self._picker = Picker(key, collated, names)
         items = self._items()
         head = list(islice(items, 1))
         self._arrays = self._reading(X, head[0]) if head else self._batches
@@ -85,7 +85,7 @@ def is_indexed(X: Any) -> bool:
 
 def _holds_samples(X: Any) -> bool:
     """Whatever has an index is a dataset, unless it shows that its items are batches."""
-    if isinstance(X, Dataset):
+    if isinstance(X, Dataset) or hasattr(X, "column_name"):  # The second is Hugging Face's column.
         return True
     if not is_indexed(X) or hasattr(X, "batch_size"):
         return False

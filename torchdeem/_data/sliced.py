@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def is_sliced(X: Any) -> bool:
 
 
 def slices(X: Any, rows: int) -> Iterator[Array]:
-    """All of `X`, at least `rows` samples at a time, with NaN for its `_FillValue`."""
+    """All of `X`, at least `rows` samples at a time, with NaN for its marks of missing values."""
     n, stored = int(X.shape[0]), (getattr(X, "chunks", None) or (1,))
     if isinstance(stored, tuple) and isinstance(stored[0], int):  # Decompress each chunk once.
         most = max(rows, _MOST // math.prod(X.shape[1:]))
@@ -29,9 +30,23 @@ def slices(X: Any, rows: int) -> Iterator[Array]:
 
 
 def read(X: Any, rows: slice) -> Array:
-    part, fill = as_array(X[rows]), getattr(X, "attrs", {}).get("_FillValue")
-    if fill is None or isinstance(part, Tensor):
+    part = X[rows]
+    part = as_array(part.compute() if hasattr(part, "compute") else part)  # So Dask keeps a mask.
+    if isinstance(part, Tensor) or not (fills := fill_values(getattr(X, "attrs", {}), part.dtype)):
         return part
-    fill = np.ravel(fill)[0]
-    fill = part.dtype.type(fill) if part.dtype.kind == "f" else fill  # Rounded as it was stored.
-    return np.where(part == fill, np.float32("nan"), part)
+    return np.where(np.isin(part, fills), np.float32("nan"), part)
+
+
+def fill_values(attributes: Any, dtype: np.dtype) -> list[Any]:
+    """Return the marks for missing values as they are stored. One that cannot be marks nothing."""
+    fills = []
+    for name in ("_FillValue", "missing_value"):
+        for mark in np.ravel(attributes.get(name, [])):
+            with suppress(ValueError), np.errstate(invalid="ignore", over="ignore"):
+                number = np.array(float(mark) if isinstance(mark, str | bytes) else mark)
+                stored = number.astype(dtype)
+                # netCDF-3 has only signed types, and writes an unsigned byte's 255 as -1.
+                alike = number.dtype.kind in "iu" and number.itemsize == dtype.itemsize
+                if stored == number or alike or (dtype.kind == "f" and np.isfinite(stored)):
+                    fills.append(stored)
+    return fills

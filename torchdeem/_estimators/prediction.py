@@ -13,7 +13,6 @@ from torch import Tensor
 from .._data.arrays import as_array
 from .._data.coding import encode
 from .._data.collector import Collector
-from .._data.columns import by_name
 from .._data.inputs import ArrayReader, Reader, StreamReader, chunk_rows, open_reader, unpacked
 from .._data.per_row import check_lengths, lined_up, read_per_row
 from .._data.source import PerRow
@@ -97,7 +96,7 @@ def evaluate(
 
     if isinstance(X, list) and not X:
         X = torch.empty(0, *dims, dtype=torch.float32, device="cpu")
-    reader = open_reader(by_name(X, estimator._feature_names), key, once=True)
+    reader = open_reader(X, key, once=True, names=estimator._feature_names)
     check_dims(reader.dims or dims, dims, name)
     batch_size = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
     check = patient or reader.device == torch.device("cpu")
@@ -108,9 +107,8 @@ def evaluate(
         reader, z = lined_up(reader, PerRow(covariates=z)), fitted.regression.centred(z)
     result = run_model(fitted, Input(reader, z, impute, batch_size), prepare, finish, check)
     if isinstance(reader, StreamReader) and reader.order_check is not None:
-        deque(
-            reader.batches(chunk_rows(dims, reader.device), reader.dtype), 0
-        )  # A pass to compare.
+        again = reader.batches(chunk_rows(dims, reader.device), reader.dtype)
+        deque(again, 0)  # The check compares this pass with the first.
     return result.detach().numpy() if reader.gives_numpy else result
 
 

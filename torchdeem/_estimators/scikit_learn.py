@@ -95,7 +95,8 @@ def requests(estimator: MixtureEstimator) -> Any:
     for method, names in _METADATA.items():
         for name in names:
             getattr(found, method).add_request(param=name, alias=None)
-    found.score.add_request(param="sample_weight", alias=False)  # Weights are for the fit.
+    # A search then scores with the weights that it fits with, as it does without routing.
+    found.score.add_request(param="sample_weight", alias=True)
     return found
 
 

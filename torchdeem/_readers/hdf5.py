@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.sliced import fill_values
 from .._extras import require
 from .keys import Variable, choose_key
 from .lazy import Array, LazyArray
@@ -67,7 +68,7 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
         return np.asarray(dataset[()])
     _check_sources(dataset)
     attributes = dataset.attrs if decode else {}
-    fills = _fills(attributes, dataset.dtype)
+    fills = fill_values(attributes, dataset.dtype)
     scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
     shift = float(np.ravel(attributes.get("add_offset", 0))[0])
     coded = bool(fills) or (scale, shift) != (1, 0)
@@ -92,21 +93,6 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
         return values * scale + shift
 
     return LazyArray(dataset.shape, dtype, take)
-
-
-def _fills(attributes: Any, dtype: np.dtype) -> list[Any]:
-    """Return the marks for missing values as they are stored. One that cannot be marks nothing."""
-    fills = []
-    for name in ("_FillValue", "missing_value"):
-        for mark in np.ravel(attributes.get(name, [])):
-            with suppress(ValueError), np.errstate(invalid="ignore", over="ignore"):
-                number = np.array(float(mark) if isinstance(mark, str | bytes) else mark)
-                stored = number.astype(dtype)
-                # netCDF-3 has only signed types, and writes an unsigned byte's 255 as -1.
-                alike = number.dtype.kind in "iu" and number.itemsize == dtype.itemsize
-                if stored == number or alike or (dtype.kind == "f" and np.isfinite(stored)):
-                    fills.append(stored)
-    return fills
 
 
 def _follow(file: Any, name: str) -> Any:

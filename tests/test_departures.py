@@ -34,6 +34,6 @@ def test_comes_close_to_the_optimal_rule_of_the_clean_data(name):
 
 def test_the_corrections_stay_on_the_device():
     X = simulate("M1", separation=3, random_state=0).X
-    with fake_gpu():
+    with fake_gpu(counting=False):
         model = DEEM(2, random_state=0).fit((X / 3).exp().to(GPU))
         assert model.coef_.device == GPU and model.support_.sum() < 40

@@ -25,7 +25,7 @@ def test_nothing_mixes_devices(make, data):
         X[3] += 1e9
         X[5], X[8, 1, 1] = X[6], torch.nan
         known, options = torch.tensor([0] + [-1] * 79), {"sample_weight": torch.ones(80)}
-    with fake_gpu():
+    with fake_gpu(counting=False):
         X, model = X.to(GPU), make(3, warm_start=True, missing="impute", max_iter=4)
         model.fit(X, known_labels=known, **options).fit(X).partial_fit(X)
         outputs = [model(X), model.predict(X), model.score_samples(X), model.labels_]
@@ -41,7 +41,7 @@ def test_host_data_is_uploaded_for_the_fit(make, fits, monkeypatch):
     X, y = blobs(700)
 
     def uploads(data, iterations):
-        with fake_gpu() as counts:
+        with fake_gpu(counting=False) as counts:
             model = make(2, device=GPU, max_iter=iterations, tol=0, batch_size=350).fit(data)
             assert model.means_.device == GPU and model.labels_.device == X.device
             assert clustering_error(y, model.labels_) == 0

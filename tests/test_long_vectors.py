@@ -92,7 +92,7 @@ def test_a_thin_covariance_mixes_no_devices_and_compiles():
     compiled = torch.compile(model.score_samples, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(X), model.score_samples(X))
     X[0, 0] = torch.nan
-    with fake_gpu():
+    with fake_gpu(counting=False):
         model = DEEM(missing="impute", random_state=0).fit(X := X.to(GPU)).partial_fit(X)
         outputs = model.score_samples(X), model.sample(2, torch.Generator())[0], *model.covariances_
         assert all(tensor.device == GPU for tensor in outputs)

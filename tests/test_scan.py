@@ -100,7 +100,7 @@ def test_other_methods_take_the_start_and_a_refusal_says_why(photograph):
 
 def test_stays_on_the_device(photograph):
     X, y = planted(photograph, 90, [-2 * blob((8, 8)), 2 * blob((17, 15))])
-    with fake_gpu():
+    with fake_gpu(counting=False):
         model = fit(torch.from_numpy(X).to(GPU), 3)
         assert model.coef_.device == GPU and "local region" in model.summary()
         assert clustering_error(y, model.labels_.cpu()) < 0.05

@@ -1,11 +1,16 @@
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from launch import run
 from matplotlib import pyplot
 from PIL import Image
+
+from torchdeem import DEEM
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -18,6 +23,26 @@ PAGES = [
 
 def errors(output):
     return [float(found) for found in re.findall(r"error ([\d.]+)%", output)]
+
+
+def table(output):
+    """The cells of each Markdown row, by the first."""
+    rows = [line[2:-2].split(" | ") for line in output.splitlines() if line.startswith("|")]
+    return {first: cells for first, *cells in rows}
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    """Runs an example in this process, which saves importing torch again, and gives its output."""
+
+    def output(name, *arguments):
+        monkeypatch.syspath_prepend((EXAMPLES / name).parent)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with torch.random.fork_rng([]):
+            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,6 +66,17 @@ def test_pseudo_labels():
     assert len(found) == 2 and found[-1] < 30
 
 
+def test_train_encoder(script):
+    _, untrained, trained = errors(script("train_encoder.py", "--steps=30", "--seed=2"))
+    assert trained < min(untrained, 20)
+
+
+def test_local_difference(script, tmp_path):
+    ours, kmeans = errors(script("local_difference.py", "--trials=6", "--out", tmp_path / "a.png"))
+    assert ours < 20 and kmeans > 35
+    assert (tmp_path / "a.png").stat().st_size > 1000
+
+
 def test_volumes(tmp_path):
     assert errors(run(EXAMPLES / "volumes.py", "--side=12", cwd=tmp_path))[0] < 3
     assert (tmp_path / "voxels.png").stat().st_size > 1000
@@ -61,10 +97,111 @@ def test_picture_folder(tmp_path):
     assert "".join(line[0] for line in lines) in ("00001111", "11110000")
 
 
-def test_benchmarks_make_their_tables(tmp_path):
+PETS = "cat", "dog", "kitten", "puppy", "hamster", "rabbit"
+TEXTS = [f"The vet fed my {pet} {when}" for pet in PETS for when in ("today", "at noon")]
+TEXTS += [f"The bank raised its interest rate by {i} points" for i in range(2, 12)]
+
+
+@pytest.fixture(scope="module")
+def topics():
+    return runpy.run_path(str(EXAMPLES / "topics.py"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_topics_reads_a_text_a_line(topics, tmp_path, encoding, end):
+    lines = "cafe\u0301  au lait ", "", " ", "one\u2028text"
+    (tmp_path / "a.txt").write_bytes(end.join(lines).encode(encoding))
+    assert topics["read_texts"](tmp_path / "a.txt", "utf-8") == ["café au lait", "one text"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("é\nè".encode("cp1252"), "name its enc"), (b"a\0\n\0b\0", "null"), (b"\n", "holds 0 texts")],
+)
+def test_topics_refuses_a_file_that_it_cannot_read(script, tmp_path, capsys, content, message):
+    (tmp_path / "a.txt").write_bytes(content)
+    with pytest.raises(SystemExit):
+        script("topics.py", tmp_path / "a.txt")
+    assert message in capsys.readouterr().err
+
+
+def test_topics_are_named_by_their_own_words(topics, capsys):
+    embeddings = np.random.default_rng(0).normal(size=(22, 4)) + 9 * (np.arange(22) < 12)[:, None]
+    topics["show_topics"](TEXTS, embeddings, DEEM(2, random_state=0))
+    pets, pet, banks, bank = capsys.readouterr().out.splitlines()[1:]
+    assert pets.split()[0] == "12" and "vet" in pets and pet.strip() in TEXTS[:12]
+    assert banks.split()[0] == "10" and "bank" in banks and bank.strip() in TEXTS[12:]
+
+
+def test_topics_with_the_real_encoder(script, tmp_path):
+    hub = pytest.importorskip("huggingface_hub")
+    weights = hub.try_to_load_from_cache(
+        "sentence-transformers/all-MiniLM-L6-v2", "model.safetensors"
+    )
+    if not isinstance(weights, str):
+        pytest.skip("The encoder has not been downloaded.")
+    pytest.importorskip("sentence_transformers")
+    (tmp_path / "a.txt").write_text("\n".join(TEXTS))
+    output = script("topics.py", tmp_path / "a.txt", "-k2", "--encoder", Path(weights).parent)
+    assert re.search(r"12  .*vet", output) and re.search(r"10  .*bank", output)
+
+
+def test_benchmarks_make_their_tables(script, tmp_path):
     rng, y = np.random.default_rng(0), np.arange(60) % 2
     np.savez(tmp_path / "toy.npz", X=rng.normal(size=(60, 4, 3)) + 5 * y[:, None, None], y=y)
-    options = "--replicates=1", f"--data={tmp_path}", "--only", "default", "real"
-    output = run(EXAMPLES / "benchmarks" / "accuracy.py", *options)
+    (tmp_path / "more").mkdir()
+    np.savez(tmp_path / "more" / "flat.npz", X=rng.normal(size=(60, 5)) + 5 * y[:, None], y=y)
+    options = "--replicates=1", f"--data={tmp_path}", "--only", "default", "real", "more"
+    output = script("benchmarks/accuracy.py", *options)
     assert "| M7 |" in output and "| toy | 60 x 4 x 3 | 2 | 0.0 |" in output
-    assert "paper, M5" in run(EXAMPLES / "benchmarks" / "speed.py", "--only", "counts")
+    assert "| flat | 60 x 5 | 2 | 0.0 |" in output
+    assert "paper, M5" in script("benchmarks/speed.py", "--only", "counts")
+
+
+def test_the_planted_table(script, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    monkeypatch.setattr("planting.DESIGNS", {"50 : 50": (0.5, 0.5)})
+    monkeypatch.setattr("planting.SHAPES", ("arc",))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(90, 1, 1)) + 0.3 * rng.normal(size=(90, 16, 16))
+    np.savez(tmp_path / "olivetti.npz", X=X, y=np.zeros(90))
+    rows = table(script("benchmarks/accuracy.py", "--data", tmp_path, "--only", "planted"))
+    number, found, ours, new, kmeans, _, in_region, _ = map(float, rows["all"])
+    assert (number, found) == (2, 100) and max(ours, new) < 5 and kmeans > 30 and in_region > 0.5
+
+
+def test_the_nearly_normal_table(script):
+    rows = table(script("benchmarks/accuracy.py", "--replicates=1", "--only", "nearly_normal"))
+    _, _, ours, kmeans, _ = map(float, rows["mean of the departures"])
+    assert ours < kmeans
+
+
+@pytest.fixture
+def text_folder(tmp_path):
+    rng, y = np.random.default_rng(0), np.arange(90) % 3
+    X = rng.normal(size=(3, 64))[y] + rng.normal(size=(90, 64))
+    (tmp_path / "text").mkdir()
+    np.savez(tmp_path / "text" / "toy_minilm", X=X / np.linalg.norm(X, axis=1)[:, None], y=y)
+    return tmp_path
+
+
+def test_the_text_table_takes_the_peers_from_the_cache(script, text_folder, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    options = "--data", text_folder, "--cache", text_folder / "cache", "--only", "text"
+    monkeypatch.setattr("peers.Peers._umap", property(lambda peers: peers.X))
+    monkeypatch.setattr("peers.Peers._leiden", lambda peers, resolution: np.zeros(90, int))
+    first = script("benchmarks/embeddings.py", *options)
+    assert table(first)["toy_minilm"] == ["3", "0.0", "0.0", "66.7", "0.0", "0.0", "1.00"]
+    monkeypatch.delattr("peers.Peers._leiden")
+    assert script("benchmarks/embeddings.py", *options) == first
+
+
+def test_drawn_rows_have_a_tail_and_lie_nearest_to_their_centres(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    draw = runpy.run_path(str(EXAMPLES / "benchmarks" / "embeddings.py"))["draw"]
+    X, repeated = np.empty((25_000, 200), np.float32), np.eye(200, dtype=np.float32).repeat(2, 0)
+    y, nearest = draw(X, repeated, 100, tail=1)
+    assert np.allclose(np.linalg.norm(X, axis=1), 1, atol=1e-5)
+    assert np.mean(y == nearest) > 0.999
+    assert np.bincount(y)[0] / np.bincount(y)[9] == pytest.approx(10, rel=0.15)

@@ -3,6 +3,7 @@
     python examples/benchmarks/accuracy.py --data FOLDER
 
 FOLDER holds one .npz file for each real set, with `X` of shape (n, p1, ..., pM) and labels `y`.
+Further sets are in FOLDER/more. planting.py names the scans that get a planted difference.
 """
 
 import argparse
@@ -12,15 +13,26 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import describe, header, load_set, row
-from sklearn.cluster import KMeans, SpectralClustering
+from common import (
+    FIRST_SEED,
+    describe,
+    error,
+    flat,
+    header,
+    kmeans,
+    load_set,
+    row,
+    seeds,
+    set_names,
+    spectral,
+)
+from departures import nearly_normal
+from planting import planted
 from sklearn.mixture import GaussianMixture
 
 from torchdeem import DEEM, TensorGMM
 from torchdeem.datasets import MODELS, Simulation, simulate
-from torchdeem.metrics import clustering_error
 
-FIRST_SEED = 500_000  # Development and the tests use seeds below this.
 # The paper's Table 1: the optimal rule, k-means, standard EM and DEEM.
 TABLE_1 = {
     "M1": (16.81, 32.43, 34.38, 19.85),
@@ -32,22 +44,6 @@ TABLE_1 = {
     "M7": (8.30, 34.08, 33.48, 12.27),
 }
 TABLE_2 = {"bhl20": (14.81, 14.81, 7.41), "bhl30": (11.11, 11.11, 11.11)}  # k-means, EM, DEEM
-
-
-def error(y: object, labels: object) -> float:
-    return 100 * clustering_error(np.asarray(y), np.asarray(labels))
-
-
-def flat(X: object) -> np.ndarray:
-    return np.asarray(X).reshape(np.shape(X)[0], -1)
-
-
-def kmeans(X: object, k: int, seed: int) -> np.ndarray:
-    return KMeans(k, n_init=10, random_state=seed).fit_predict(flat(X))
-
-
-def seeds(count: int) -> range:
-    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def replicates(
@@ -182,22 +178,33 @@ def table2(options: argparse.Namespace) -> None:
 
 
 def real(options: argparse.Namespace) -> None:
+    _real_sets("Real sets", options.data, options)
+
+
+def more(options: argparse.Namespace) -> None:
+    _real_sets("More real sets", options.data / "more", options)
+
+
+def _real_sets(title: str, folder: Path, options: argparse.Namespace) -> None:
+    names = set_names(folder, options.sets)
+    if not names:
+        return
     columns = "k-means", "spectral", "Gaussian mixture", "default", "entries used (%)", "K chosen"
-    header("Real sets", "set", "shape", "K", *columns)
+    header(title, "set", "shape", "K", *columns)
     table = []
-    for path in sorted(options.data.glob("*.npz")):
-        X, y = load_set(options.data, path.stem)
+    for name in names:
+        X, y = load_set(folder, name)
         k, found = len(np.unique(y)), []
         for seed in seeds(3):
-            spectral = SpectralClustering(k, affinity="nearest_neighbors", random_state=seed)
-            peers = spectral, GaussianMixture(k, covariance_type="diag", random_state=seed)
-            labels = [kmeans(X, k, seed), *(p.fit_predict(flat(X).astype(float)) for p in peers)]
+            mixture = GaussianMixture(k, covariance_type="diag", random_state=seed)
+            labels = [peer(X, k, seed) for peer in (kmeans, spectral)]
+            labels.append(mixture.fit_predict(flat(X).astype(float)))
             model = DEEM(k, random_state=seed).fit(X)
             found.append([error(y, each) for each in (*labels, model.labels_)])
         chosen = DEEM(range(1, 2 * k + 5), random_state=FIRST_SEED).fit(X).n_clusters_
         table.append(np.mean(found, 0))
         used = round(100 * float(model.support_.float().mean()))
-        row([path.stem, " x ".join(map(str, X.shape)), k, *table[-1], used, chosen])
+        row([name, " x ".join(map(str, X.shape)), k, *table[-1], used, chosen])
     means = np.mean(table, 0)
     row(["mean", "", "", *means, "", ""])
     row(["ratio to k-means", "", "", *(f"{mean / means[0]:.2f}" for mean in means), "", ""])
@@ -208,20 +215,22 @@ def _count(name: str, options: argparse.Namespace) -> int:
 
 
 def main() -> None:
-    tables = [default, table1, separation, clusters, five_entries, missing, table2, real]
-    names = [table.__name__ for table in tables]
+    tables = [default, table1, separation, clusters, five_entries, missing, nearly_normal]
+    with_data = [table2, real, more, planted]
+    names = [table.__name__ for table in tables + with_data]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--data", type=Path, help="without it, the real sets are left out")
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--sets", nargs="+", help="only these real sets or backgrounds")
     parser.add_argument("--figure", type=Path, help="where to save the separation figure")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     describe()
-    for table in tables:
-        if table.__name__ in options.only and (options.data or table not in (table2, real)):
+    for table in tables + with_data if options.data else tables:
+        if table.__name__ in options.only:
             table(options)
 
 

@@ -1,12 +1,54 @@
-"""What the two benchmarks share."""
+"""What the benchmarks share."""
 
 import platform
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import sklearn
 import torch
+from sklearn.cluster import KMeans, SpectralClustering
+
+from torchdeem.metrics import clustering_error
+
+FIRST_SEED = 500_000  # Development and the tests use seeds below this.
+
+Result = TypeVar("Result")
+
+
+def error(y: object, labels: object) -> float:
+    return 100 * clustering_error(np.asarray(y), np.asarray(labels))
+
+
+def flat(X: object) -> np.ndarray:
+    return np.asarray(X).reshape(np.shape(X)[0], -1)
+
+
+def kmeans(X: object, k: int, seed: int) -> np.ndarray:
+    return KMeans(k, n_init=10, random_state=seed).fit_predict(flat(X))
+
+
+def spectral(X: object, k: int, seed: int) -> np.ndarray:
+    model = SpectralClustering(k, affinity="nearest_neighbors", random_state=seed)
+    return model.fit_predict(flat(X).astype(float))
+
+
+def seeds(count: int) -> range:
+    return range(FIRST_SEED, FIRST_SEED + count)
+
+
+def timed(work: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
+
+
+def set_names(folder: Path, wanted: list[str] | None) -> list[str]:
+    """The sets in `folder`: all of them, or those that are `wanted`."""
+    names = sorted(path.stem for path in folder.glob("*.npz"))
+    return [name for name in names if not wanted or name in wanted]
 
 
 def load_set(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:

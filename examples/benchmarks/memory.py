@@ -42,15 +42,21 @@ def allocated() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("RssAnon")) / 1e3
 
 
-def measure(model: DEEM, X: torch.Tensor | np.ndarray, y: torch.Tensor) -> None:
-    """Print the input's size and the peak beyond it in MB, and the error in percent."""
+def peak_memory(model: DEEM, X: torch.Tensor | np.ndarray) -> float:
+    """Fit the model, and return the most megabytes that it added."""
     peak = before = allocated()
     fit = threading.Thread(target=model.fit, args=(X,))
     fit.start()
     while fit.is_alive():
         peak = max(peak, allocated())
         time.sleep(0.001)
-    print(X.nbytes / 1e6, peak - before, 100 * clustering_error(y, model.labels_))
+    return peak - before
+
+
+def measure(model: DEEM, X: torch.Tensor | np.ndarray, y: torch.Tensor) -> None:
+    """Print the input's size and the peak beyond it in MB, and the error in percent."""
+    peak = peak_memory(model, X)
+    print(X.nbytes / 1e6, peak, 100 * clustering_error(y, model.labels_))
 
 
 def main(case: str) -> None:

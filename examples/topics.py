@@ -8,6 +8,7 @@ The default encoder is that of Sentence Transformers (Reimers and Gurevych, 2019
 
 import argparse
 import codecs
+import sys
 import unicodedata
 from pathlib import Path
 
@@ -74,6 +75,7 @@ def main() -> None:
     parser.add_argument("--encoding", default="utf-8")
     parser.add_argument("--bertopic", action="store_true", help="let BERTopic name the topics")
     options = parser.parse_args()
+    sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has every letter.
     try:
         texts = read_texts(options.file, options.encoding)
     except UnicodeError as error:

@@ -10,6 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
 
 from torchdeem import DEEM, TensorGMM
+from torchdeem._steps.cuts import first_cuts
 from torchdeem.metrics import clustering_error
 
 SIDE = 24
@@ -111,3 +112,13 @@ def test_finds_a_region_that_goes_with_a_site(photograph):
     site = np.random.default_rng(0).random(240) < 0.25 + 0.5 * y
     model = DEEM(random_state=0).fit(X + np.multiply.outer(site, X[0]), covariates=site)
     assert clustering_error(y, model.labels_) < clustering_error(y, fit(X).labels_) + 0.03 < 0.1
+
+
+def test_first_cuts_see_through_a_confounded_site():
+    rng, y = np.random.default_rng(0), np.arange(400) % 2
+    site = (rng.random(400) < 0.3 + 0.4 * y) - 0.5
+    site = (site - site.mean()) / np.linalg.norm(site - site.mean())
+    scores = 4 * y + rng.normal(size=(20, 400))
+    residuals = scores - np.outer(scores @ site, site)
+    cuts = first_cuts(torch.tensor(residuals), torch.tensor(site)[None]).numpy()
+    assert (cuts != y).mean() < ((scores > 2) != y).mean() + 0.005

@@ -10,6 +10,7 @@ _LEAST_SHARE = 0.12  # of the samples, on either side of a cut
 _TRIED = (-0.7, 0.0, 0.7)  # deviations at which `rough_cuts` cuts
 _ALIKE = 0.6  # the correlation above which two cuts count as one
 _RIDGE = 0.02
+_RESTORATIONS = 2  # alternations between a cut and the part of its gap that the covariates took
 _CONFOUNDED = 0.5  # the most of a cut's variance that covariates may explain: beyond, it is theirs
 
 
@@ -30,11 +31,21 @@ def best_cuts(scores: Tensor) -> Tensor:
     return (scores > ordered.gather(1, best + edge)).to(scores.dtype)
 
 
+def first_cuts(scores: Tensor, z: Tensor) -> Tensor:
+    """`best_cuts` of the scores as they were before the covariates took part of their gap."""
+    cuts = best_cuts(scores)
+    for _ in range(_RESTORATIONS if len(z) else 0):
+        cuts = best_cuts(_restored(scores, cuts, z))
+    return cuts
+
+
 def rough_cuts(scores: Tensor, z: Tensor) -> Tensor:
     """(C,) about the share of variance that the best cut of standardised `scores` explains."""
-    above, found = torch.empty_like(scores), []
+    above, whole, found = torch.empty_like(scores), scores, []
+    for _ in range(_RESTORATIONS if len(z) else 0):
+        whole = standardised(_restored(scores, torch.gt(whole, 0, out=above), z))
     for level in _TRIED:
-        share = torch.gt(scores, level, out=above).mean(1)
+        share = torch.gt(whole, level, out=above).mean(1)
         free = share * (1 - share) - (above @ z.T).square().sum(1) / scores.shape[1]
         found.append(above.mul_(scores).mean(1).square() / free.clamp_min(0.1))
     return torch.stack(found).amax(0)

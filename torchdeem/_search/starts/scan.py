@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._linalg import orthonormal
 from ..._records import take
-from ..._steps.cuts import best_cuts, distinct, gaps, rough_cuts, sharpened, standardised
+from ..._steps.cuts import distinct, first_cuts, gaps, rough_cuts, sharpened, standardised
 from ..._steps.filters import Filters, dilated, lattice, matched_filters, positions
 from ..._steps.kmeans import kmeans
 from ..._steps.ridge import ridge_rule
@@ -81,7 +81,7 @@ def _best_cuts(x: Tensor, z: Tensor, grid: Grid) -> _Cuts:
     even = x / (variances + 0.1 * variances.mean()).sqrt().clamp_min(1e-18)
     promise = rough_cuts(filters.responses, z) + _EXCESS * filters.excess
     seeds = (promise + filters.peaks(promise)).topk(min(_PEAKS, len(promise))).indices
-    sides = best_cuts(filters.responses[seeds])
+    sides = first_cuts(filters.responses[seeds], z)
     apart = torch.cdist(filters.places[seeds], lattice(positions(grid.dims, x)))
     near = apart <= (_REACH * filters.widths[seeds, None]).clamp_min(_LEAST_REACH)
     merits = _surprise(_explained_by_means(sides, even, near))

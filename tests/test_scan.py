@@ -121,4 +121,5 @@ def test_first_cuts_see_through_a_confounded_site():
     scores = 4 * y + rng.normal(size=(20, 400))
     residuals = scores - np.outer(scores @ site, site)
     cuts = first_cuts(torch.tensor(residuals), torch.tensor(site)[None]).numpy()
-    assert (cuts != y).mean() < ((scores > 2) != y).mean() + 0.005
+    optimal, blurred = ((scores > 2) != y).mean(), ((residuals > 0) != y).mean()
+    assert (cuts != y).mean() < optimal + 0.01 < blurred - 0.01

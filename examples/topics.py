@@ -75,7 +75,7 @@ def main() -> None:
     parser.add_argument("--encoding", default="utf-8")
     parser.add_argument("--bertopic", action="store_true", help="let BERTopic name the topics")
     options = parser.parse_args()
-    sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has every letter.
+    sys.stdout.reconfigure(encoding="utf-8")  # The locale may lack some letters of the texts.
     try:
         texts = read_texts(options.file, options.encoding)
     except UnicodeError as error:

@@ -6,12 +6,12 @@ from datetime import timedelta
 import pytest
 import torch
 import torch.distributed as dist
-from oracle import ESTIMATORS, blobs
+from oracle import ESTIMATORS, blobs, far_apart
 from sklearn.datasets import load_digits
 from torch.nn.parallel import DistributedDataParallel
 
 from torchdeem import DEEM, FitWarning
-from torchdeem._data import transfer
+from torchdeem._data import sampling, transfer
 from torchdeem.metrics import clustering_error
 
 
@@ -69,6 +69,23 @@ def covariates_are_coded_and_estimated_over_all_ranks():
         DEEM().fit(X, mask=mask.roll(RANK), group=WORLD)
     with pytest.raises(ValueError, match="differ in covariates"):
         DEEM().fit(shard(X, y), covariates=own if RANK else None, group=WORLD)
+
+
+def a_rare_cluster_is_found_though_its_rows_lie_on_two_ranks():
+    X, y = far_apart([5000, 5000, 4], (16,), gap=25)
+    owner = 2 * (torch.arange(len(y)) % 2)
+    owner[y == 2] = torch.tensor([0, 0, 2, 2])
+    rows, sampling._ROWS = sampling._ROWS, 300
+    model = DEEM(3, random_state=0).fit(X[owner == RANK], group=WORLD)
+    assert_shared(model)
+    assert clustering_error(y, model.predict(X)) == 0
+    X = far_apart([40] * 12, (16,), gap=25)[0]
+    assert DEEM("auto").fit(X[RANK::3], group=WORLD).n_clusters_ == 12
+    sampling._ROWS = rows
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        model = DEEM(30, random_state=0).fit(X[:45][RANK::3], group=WORLD)
+    assert len(model.predict(X[:45]).unique()) == 30
 
 
 def traffic_does_not_grow_with_the_rows():
@@ -143,6 +160,7 @@ if __name__ == "__main__":
     every_method_matches_the_pooled_fit()
     loaders_notes_and_missing_entries_may_differ_by_rank()
     covariates_are_coded_and_estimated_over_all_ranks()
+    a_rare_cluster_is_found_though_its_rows_lie_on_two_ranks()
     traffic_does_not_grow_with_the_rows()
     trouble_on_one_rank_is_raised_on_all()
     data_parallel_leaves_each_rank_its_fit_until_one_is_shared()

@@ -31,6 +31,16 @@ def blobs(n=80, dims=(5, 4), k=2, gap=6.0, seed=0, dtype=torch.float32):
     return x.view(n, *dims).to(dtype), y
 
 
+def far_apart(sizes, dims, gap=12.0, seed=0):
+    """Shuffled clusters of these sizes and unit variance, whose means lie about `gap` apart."""
+    generator = torch.Generator().manual_seed(seed)
+    y = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    y = y[torch.randperm(len(y), generator=generator)]
+    means = torch.randn(len(sizes), *dims, generator=generator)
+    means *= gap / (2 * means[0].numel()) ** 0.5
+    return means[y] + torch.randn(len(y), *dims, generator=generator), y
+
+
 def correlated(dims, k=3, n=90, seed=0, gap=1.0):
     """Overlapping clusters with a random Kronecker covariance, in float64."""
     rng = np.random.default_rng(seed)

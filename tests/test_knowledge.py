@@ -86,7 +86,7 @@ def test_missing_entries_in_fit_and_predict(make):
 
 def test_imputation_beats_entry_means_on_m3():
     gains = []
-    for seed in range(3):
+    for seed in range(6):
         data = simulate("M3", random_state=seed)
         hidden = torch.rand(data.X.shape, generator=torch.Generator().manual_seed(seed)) < 0.1
         X = data.X.masked_fill(hidden, torch.nan)

@@ -85,6 +85,16 @@ class Ranks:
         pieces = flat[:-1].split([part.numel() for part in parts])
         return tuple(piece.view_as(part) for piece, part in zip(pieces, parts, strict=True))
 
+    def joined(self, record: T) -> T:
+        """The rows of every rank's `record`, whose tensors have the same shapes on all."""
+
+        def join(own: Tensor) -> Tensor:
+            every = own.new_zeros(dist.get_world_size(self.group), *own.shape)
+            every[self.rank] = own
+            return self._reduced(every).flatten(0, 1)
+
+        return record if self.alone else map_tensors(join, record)
+
     def agree(self, flags: Tensor) -> Tensor:
         """True where any rank says so: ranks that round differently must still stop together."""
         return flags if self.alone else self._reduced(flags.float()) > 0

@@ -24,7 +24,8 @@ class Sample:
     """Distinct rows of positive weight; copies of a row are merged into its weight."""
 
     source: Source  # local and uncentred
-    complete: bool  # whether it stands for every row, so that no other pass is needed
+    exhaustive: bool  # whether it stands for every row
+    complete: bool  # whether those are all this process's own, so that no other pass is needed
 
 
 def sample_size(p: int, k: int) -> int:
@@ -33,14 +34,16 @@ def sample_size(p: int, k: int) -> int:
     return max(fewest, min(most, _NUMBERS // p))
 
 
-def draw_sample(source: Source, k: int, generator: torch.Generator) -> Sample:
-    """Draw rows from every rank, in proportion to its share of them."""
+def draw_sample(
+    source: Source, k: int, generator: torch.Generator, roughly: bool = False
+) -> Sample:
+    """Draw rows from every rank, in proportion to its share, for `k` clusters or `roughly` that."""
     ranks, weight = source.ranks, source.per_row.weight
     usable = (
         torch.arange(source.n, device="cpu") if weight is None else weight.cpu().nonzero()[:, 0]
     )
     counts = ranks.gather(len(usable))
-    if sum(counts) < k:
+    if sum(counts) < k and not roughly:
         which = "" if weight is None else " of positive weight"
         raise ValueError(
             f"n_clusters={k} is more than the n_samples={sum(counts)}{which} in X. Ask for fewer "
@@ -57,7 +60,7 @@ def draw_sample(source: Source, k: int, generator: torch.Generator) -> Sample:
     if share < 1 or weight is not None:
         weight = local.per_row.weight
         local = replace(local, total=local.n if weight is None else float(weight.sum()))
-    return Sample(_merged(local), share == 1 and ranks.alone)
+    return Sample(_merged(local), share == 1, share == 1 and ranks.alone)
 
 
 def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) -> Tensor:

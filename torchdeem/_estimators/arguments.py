@@ -54,6 +54,15 @@ def several(check: Callable[[str, Any], Any], name: str, value: Any) -> tuple[An
     return tuple(dict.fromkeys(check(f"An element of {name}", item) for item in value))
 
 
+def clusters(value: Any) -> tuple[int, ...]:
+    """The numbers of clusters to choose from; none for "auto"."""
+    if not isinstance(value, str):
+        return several(whole, "n_clusters", value)
+    if value != "auto":
+        raise TypeError(f'n_clusters is {value!r}; pass a whole number, a range, or "auto".')
+    return ()
+
+
 def batch_key(value: Any) -> str | int | None:
     if isinstance(value, bool) or not (value is None or isinstance(value, str | int)):
         raise TypeError(f"batch_key is {value!r}; pass a dict's key, a tuple's index, or None.")

@@ -68,6 +68,7 @@ class MixtureEstimator(nn.Module):
     candidates_ = Detail[list[dict[str, Any]]]()
     n_samples_seen_ = Detail[float]()
     _reason = Detail[str]()
+    _fixed_rule = Detail[bool]()  # whether it allows for what the mixture cannot
     _feature_names = Detail[list[str] | None]()
     _covariate_coding = Detail[Coding | None]()
     # How files became X, as plain JSON that a front end keeps here. None if from version 1.
@@ -146,8 +147,10 @@ class MixtureEstimator(nn.Module):
             arguments.choice("verbose", self.verbose, ("auto", False, True))
         if isinstance(self.init, str) or self.init is None:
             arguments.choice("init", self.init, ("auto", "kmeans", "graph", "scan"))
+        clusters = arguments.clusters(self.n_clusters)
         settings = Settings(
-            clusters=arguments.several(arguments.whole, "n_clusters", self.n_clusters),
+            clusters=clusters or (1,),
+            automatic=not clusters,
             generator=make_generator(self.random_state),
             shrinkage=arguments.optional(arguments.number, "shrinkage", self.shrinkage, 1),
             init=self.init if isinstance(self.init, str) else "auto",
@@ -155,8 +158,10 @@ class MixtureEstimator(nn.Module):
             max_iter=arguments.optional(arguments.whole, "max_iter", self.max_iter),
             tol=arguments.optional(arguments.number, "tol", self.tol),
         )
-        if settings.clusters[1:] and not isinstance(self.init, str):
-            raise ValueError("Starting labels as init need a single n_clusters, not a range.")
+        if len(clusters) != 1 and not isinstance(self.init, str):
+            raise ValueError(
+                'Starting labels as init need a single n_clusters, not a range or "auto".'
+            )
         return settings
 
     # The rule

@@ -21,13 +21,13 @@ class DEEM(MixtureEstimator):
     Pan and Deng. `DEEM(k).fit(X)` needs no other argument.
 
     Args:
-        n_clusters: K, or a range or list to choose it from.
+        n_clusters: K, a range or list to choose it from, or `"auto"`.
         method: `"auto"` checks the model and adapts to the data; `"paper"` is Algorithm 1.
         penalty: λ of the group lasso: `"auto"`, a number, a list to choose from, or a function of
             the iteration (from 0).
         shrinkage: `"auto"`, or how far (0 to 1) to pull each mode's covariance toward a multiple
             of the identity.
-        init: `"auto"`, `"kmeans"`, or (n,) starting labels.
+        init: `"auto"`, one start alone (`"kmeans"`, `"graph"` or `"scan"`), or (n,) labels.
         n_init: the number of k-means starts.
         max_iter: the most iterations; `None` takes the method's default.
         tol: the change at which to stop; `None` takes the method's default, and 0 never stops.
@@ -44,7 +44,7 @@ class DEEM(MixtureEstimator):
 
     def __init__(
         self,
-        n_clusters: int | Sequence[int] = 2,
+        n_clusters: int | Sequence[int] | str = 2,
         *,
         method: str = "auto",
         penalty: str | float | Sequence[float] | Callable[[int], float] = "auto",

@@ -14,7 +14,12 @@ T = TypeVar("T")
 FORMAT_VERSION = 2
 KEY = "details"
 # The values that version 2 added, as a model from version 1 has them.
-ADDED = {"_feature_names": None, "_covariate_coding": None, "_input_format": None}
+ADDED = {
+    "_feature_names": None,
+    "_covariate_coding": None,
+    "_input_format": None,
+    "_fixed_rule": False,
+}
 NAMES = (
     "n_clusters_",
     "penalty_",

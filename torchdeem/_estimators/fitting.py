@@ -83,6 +83,11 @@ def read_data(
     coding = find_coding(table, ranks)
 
     def read() -> Data:
+        if settings.automatic and known_labels is not None:
+            raise ValueError(
+                'known_labels cannot be used with n_clusters="auto". Pass a number, or a range '
+                "that starts at the number of known classes."
+            )
         reader = open_reader(by_name(X, names), arguments.batch_key(estimator.batch_key))
         if warm and reader.dims and reader.dims != (dims := tuple(estimator.center_.shape)):
             raise _not_warm(f"samples of shape {dims}, not {reader.dims}")
@@ -179,6 +184,7 @@ def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:
         "candidates_": fit.candidates,
         "n_samples_seen_": float(seen),
         "_reason": fit.reason + aside,
+        "_fixed_rule": fit.fixed,
     }
 
 
@@ -188,7 +194,7 @@ def _settings(estimator: MixtureEstimator) -> Settings:
     if not (estimator.warm_start and estimator.__sklearn_is_fitted__()):
         return settings
     last, k = estimator._fitted().model, estimator.n_clusters_
-    if k not in settings.clusters:
+    if k not in settings.clusters and not settings.automatic:
         raise _not_warm(f"{k} clusters, not n_clusters={estimator.n_clusters}")
     if last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
         raise _not_warm("another kind of covariance")
@@ -197,7 +203,7 @@ def _settings(estimator: MixtureEstimator) -> Settings:
             raise _not_warm("another kind of covariance")
     elif not _takes_thin(estimator):
         last = state.with_square_factors(last)
-    return replace(settings, clusters=(k,), previous=last, numbering=last)
+    return replace(settings, clusters=(k,), automatic=False, previous=last, numbering=last)
 
 
 def _takes_thin(estimator: MixtureEstimator) -> bool:

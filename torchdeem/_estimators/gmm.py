@@ -23,7 +23,7 @@ class TensorGMM(MixtureEstimator):
 
     def __init__(
         self,
-        n_clusters: int | Sequence[int] = 2,
+        n_clusters: int | Sequence[int] | str = 2,
         covariance: str = "shared",
         *,
         shrinkage: str | float = "auto",

@@ -66,6 +66,12 @@ def warn_about(outcome: Outcome, sizes: Tensor, tol: float | None) -> None:
             f"{empty} of the {k} clusters are empty: the data shows fewer. Ask for fewer clusters, "
             "or pass a range as n_clusters."
         )
+    elif fit.evident and fit.forced:
+        messages.append(
+            f"The data shows fewer than {k} clusters, so {fit.forced} of them "
+            f"{'is' if fit.forced == 1 else 'are'} cut from others at will. Ask for fewer "
+            'clusters, or pass n_clusters="auto".'
+        )
     elif not fit.evident:
         messages.append(
             f"The data looks like a single cluster, so these {k} are an arbitrary split, and some "

@@ -16,7 +16,7 @@ from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._search.axes import model_axes
 from .._search.covariates import online_regression
-from .._search.em.online import centred_batch, online_step, warm_up_rows
+from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
 from .._search.settings import Settings
 from . import arguments, fitting, reporting, state
 from .fitting import Data
@@ -55,7 +55,7 @@ def partial_fit(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any)
         source = fitting.source_of(estimator, so_far, Ranks(), replace(last, regression=None))
         fitted, axes, values = _refit(estimator, source, replace(settings, numbering=last.model))
     else:
-        fitted, axes, values = _step(estimator, batch)
+        fitted, axes, values = _step(estimator, batch, settings)
     values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
@@ -90,16 +90,24 @@ def _refit(estimator: MixtureEstimator, rows: Source, settings: Settings) -> Upd
     return fitted, outcome.axes, fitting.details(outcome, rows.total)
 
 
-def _step(estimator: MixtureEstimator, batch: Source) -> Update:
+def _step(estimator: MixtureEstimator, batch: Source, settings: Settings) -> Update:
     method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
+    model, values = (
+        last.model,
+        {"_fixed_rule": estimator._fixed_rule, "penalty_": estimator.penalty_},
+    )
     with fitting.computing(batch.device):
-        rows, regression = centred_batch(method, last.model, batch), None
-        model = online_step(
-            method, last.model, rows, seen, estimator.penalty_, estimator.shrinkage_
-        )
+        rows = batch
+        if method.robust and not settings.penalised:
+            model, rows = with_late_clusters(model, batch, seen)
+        if model is not last.model:  # The penalty was for other clusters, in other entries.
+            values = {"_fixed_rule": False, "penalty_": 0.0}
+        rows, regression = centred_batch(method, model, rows), None
+        penalty = None if values["_fixed_rule"] else values["penalty_"]
+        model = online_step(method, model, rows, seen, penalty, estimator.shrinkage_)
         if last.regression is not None:
             model, regression = online_regression(model, rows, seen)
         reporting.require_representable(model)
         axes = model_axes(model)
     counts = {"n_samples_seen_": seen + batch.total, "n_iter_": estimator.n_iter_ + 1}
-    return Fitted(model, last.grid, regression), axes, counts
+    return Fitted(model, last.grid, regression), axes, values | counts

@@ -115,11 +115,13 @@ def _from_candidate(
 def _from_partition(overview: Overview, partition: Partition) -> Fit:
     """The sparsest rule that reproduces the partition; `candidates` are the sparse ones tried."""
     sample, start = overview.sample, partition.start
-    path = rule_path(sample, partition.labels, start.k, overview.settings, partition.curved)
+    path = rule_path(
+        sample, replace(start, labels=partition.labels), overview.settings, partition.curved
+    )
     dense = path.dense
     if path.rules is None:
         return path.closed(dense.sure_rule, 0.0)
-    best, kept = sparsest(sample, dense.sure_rule, path.rules)
+    best, kept = sparsest(sample, dense.sure_rule, path.rules, start.conclusive)
     rows = [
         row(start.k, start.name, penalty, dense.shrinkage, "labels kept", kept[i], i == best)
         for i, penalty in enumerate(path.penalties)

@@ -1,6 +1,8 @@
 """A whole fit: draw the sample, place it, search on it, and refine on all of the data."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,15 +13,19 @@ from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
+from . import mending
 from .axes import score_axes
 from .covariates import joint_regression
 from .em.low_rank import wants_low_rank
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Fit, Method
+from .sample.overview import Overview
 from .scaling import find_scaling, to_data_units, to_scaled_units
+from .selection.count import FEW, worth_trying
 from .settings import Settings
 
+_GUESSES = (1, 900, 2700)  # the numbers of clusters for which a sample is drawn to count them
 _SEARCHES, _ROUNDS = 3, 10  # the most searches, and new effects of covariates after each
 _SETTLED = 0.01  # the move of those effects, over the spread of the clusters, that ends the rounds
 
@@ -45,6 +51,8 @@ class _Searched:
 
 def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     """Fit the uncentred `source`. Every rank gets the same outcome."""
+    if settings.automatic:
+        settings = replace(settings, clusters=_counts(method, source, settings))
     ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
     kept = []
 
@@ -60,12 +68,21 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
 
     found = ranks.lead(search, source.device)
     fitted, regression = found.fit, found.regression
+    fill, scaling = Imputer(found.filler) if found.filler else None, found.scaling
+    whole = kept[0] if drawn.complete else replace(source, fill=fill, regression=regression)
+    mendable = method.robust and not settings.penalised
+    searched = math.inf if drawn.exhaustive else drawn.source.n
+    regrouped = mending.regrouped(fitted, whole, searched, scaling, settings) if mendable else None
+    if regrouped is not None:
+        fitted, scaling = regrouped
     if not drawn.complete:
-        fill = Imputer(found.filler) if found.filler else None
-        whole = replace(source, fill=fill, regression=regression).scaled(found.scaling).settled()
-        fitted = method.refine(fitted, whole, _seen_from(settings, found.scaling))
+        whole = whole.scaled(scaling).settled()
+    if not drawn.complete or regrouped:
+        fitted = method.refine(fitted, whole, _seen_from(settings, scaling))
         fitted, whole, _ = _alternated(method, fitted, whole, settings)
         regression = whole.regression
+    if mendable and ranks.lead(lambda: mending.has_empty(fitted, kept[0]), source.device):
+        fitted = mending.filled(fitted, whole)
 
     def conclude() -> Outcome:
         result = _renumbered(fitted, kept[0], settings)
@@ -75,6 +92,23 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
         return Outcome(model, regression, axes, replace(result, plan=None), *counts)
 
     return ranks.lead(conclude, source.device)
+
+
+def _counts(method: Method, source: Source, settings: Settings) -> tuple[int, ...]:
+    """The numbers of clusters to try. A sample that shows very many is drawn again, larger."""
+
+    def counted(sample: Source, last: bool) -> tuple[int, ...]:
+        own = replace(settings, clusters=(min(max(FEW), sample.n),))
+        sample = _regressed_out(method, sample, own)
+        sample = _filled_with_means(sample, method, own) if sample.has_missing else sample
+        return worth_trying(Overview(find_scaling(sample, own, method.robust)[1], own), last)
+
+    for k in _GUESSES:
+        drawn = draw_sample(source, k, settings.generator, roughly=True)
+        last = k == _GUESSES[-1] or drawn.exhaustive
+        if found := source.ranks.lead(partial(counted, drawn.source, last), source.device):
+            break
+    return found
 
 
 def _regressed_out(method: Method, sample: Source, settings: Settings) -> Source:

@@ -58,6 +58,7 @@ class Fit:
     reason: str = ""  # how the clusters were found, then any remarks, each after a semicolon
     solved: bool = True  # whether the last E-step met its optimality conditions
     evident: bool = True  # whether the data shows any clusters
+    forced: int = 0  # clusters that it did not show, which were cut from others
     plan: SparsePlan | None = None
     fixed: bool = False  # whether the rule allows for what the mixture cannot, so that EM keeps it
     regressed: bool = False  # whether the rule was fitted to labels, which an E-step would undo

@@ -27,6 +27,7 @@ class Settings:
     penalties: tuple[float, ...] | None = None
     schedule: Callable[[int], float] | None = None
     shrinkage: float | None = None
+    automatic: bool = False  # whether the data says how many `clusters` are worth a try
     init: str = "auto"  # or the one start to use
     n_init: int | None = None
     max_iter: int | None = None
@@ -42,7 +43,7 @@ class Settings:
 
     def terms(self) -> dict[str, Any]:
         """What the ranks of a shared fit must agree on."""
-        names = ("clusters", "penalties", "penalised", "shrinkage", "max_iter", "tol")
+        names = ("clusters", "automatic", "penalties", "penalised", "shrinkage", "max_iter", "tol")
         return {name: getattr(self, name) for name in names} | {"warm_start": bool(self.previous)}
 
     def limits(self, max_iter: int, tol: float) -> Limits:

@@ -15,5 +15,6 @@ class Start:
     labels: Tensor  # (n,)
     broad: bool = True  # whether it looked at all entries
     incumbent: bool = False  # whether it gives way only to a clearly better candidate
+    conclusive: bool = False  # whether it is so clearly right that no other start is tried
     region: Tensor | None = None  # the entries of the overview's grid, if only those differ
     evidence: tuple[float, ...] = ()  # for each difference in that region, how far it stands out

@@ -5,7 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from .merging import group_means
+
 _CHECK_EVERY = 3  # Lloyd iterations between host synchronisations
+_BLOCK = 2**21  # distances held at once
 _SETTLED = 1e-4  # relative gain in explained scatter below which the iterations stop
 
 
@@ -76,6 +79,21 @@ def _seed(views: Tensor, k: int, generator: torch.Generator, n_init: int, weight
         nearest = distance.gather(2, best[..., None].expand(-1, -1, -1, n))[:, :, 0]
         chosen.append(picks.gather(2, best))
     return views[view, torch.cat(chosen, 2).flatten(1)]
+
+
+def lloyd(x: Tensor, labels: Tensor, k: int, weight: Tensor | None, steps: int) -> Tensor:
+    """`labels` (n,) after some k-means steps on `x` (n, d). An empty cluster stays empty."""
+    for _ in range(steps):
+        sizes, means = group_means(x, labels, k, weight)
+        labels = nearest_mean(x, means, (means.square().sum(1) / -2).where(sizes > 0, -math.inf))
+    return labels
+
+
+def nearest_mean(x: Tensor, means: Tensor, offsets: Tensor | None = None) -> Tensor:
+    """(n,) among `means` (K, d). `offsets` (K,) stand in for minus half their squared norms."""
+    offsets = means.square().sum(1) / -2 if offsets is None else offsets
+    blocks = x.split(max(256, _BLOCK // len(means)))
+    return torch.cat([torch.addmm(offsets, block, means.T).max(1).indices for block in blocks])
 
 
 def affordable_runs(view: Tensor, k: int) -> int:

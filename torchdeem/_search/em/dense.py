@@ -28,6 +28,7 @@ class DenseSteps:
     spectra: tuple[Eigen, ...]  # of the shrunken factors, at a mean variance of one
     variance: Tensor  # the mean variance of an entry within the clusters
     shrinkage: float
+    exact: bool  # whether that is the covariance itself, as for vectors: no Kronecker product
     penalised: bool = False
 
     @classmethod
@@ -39,7 +40,8 @@ class DenseSteps:
         weights, means = cluster_means(source, posterior)
         spectra, variance = _spectra(m_step, posterior, weights, means)
         shrinkage = max(shrinkage, 1e-4)
-        steps = cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage)
+        exact = len(source.dims) == 1 and isinstance(m_step, MStep)
+        steps = cls(source, tuple(e.shrunk(shrinkage) for e in spectra), variance, shrinkage, exact)
         return steps, Mixture(weights, means, ())
 
     def precondition(self, d: Tensor) -> Tensor:
@@ -78,6 +80,8 @@ class DenseSteps:
 
     def _score_covariance(self, c: Tensor, mixture: Mixture) -> Tensor:
         """The shrunken within covariance of the scores X·C, with no Kronecker assumption."""
+        if self.exact:
+            return operator(self.spectra, torch.clone)(c * self.variance) @ c.mT
         wide = widest_dtype(c.device)
 
         def squares(chunk: Chunk) -> list[Tensor]:

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..._data.source import Source
-from ..._records import Rule
+from ..._records import Mixture, Rule
 from ..labels import labels_by
 from ..method import Fit
 from ..settings import Settings
+from ..start import Start
 from .dense import DenseSteps
 from .explicit import crossed
 from .logistic import fit_logistic
 from .loop import State, run
 from .low_rank import LowRankMStep, plain_m_step
-from .m_step import MStep, Posterior
+from .m_step import MStep, Posterior, entry_variances
 
 _SHRINKAGE = 0.3
 _TOL = 0.05
@@ -42,18 +43,19 @@ def shrinkage_of(settings: Settings) -> float:
     return _SHRINKAGE if settings.shrinkage is None else settings.shrinkage
 
 
-def rule_path(
-    sample: Source, labels: Tensor, k: int, settings: Settings, regress: bool
-) -> RulePath:
-    """Rules for `labels` (n,). If they may `regress`, they keep to labels that the model misses."""
-    shrinkage = shrinkage_of(settings)
+def rule_path(sample: Source, start: Start, settings: Settings, regress: bool) -> RulePath:
+    """Rules for the labels. If they may `regress`, they keep to those that the model misses."""
+    labels, k, shrinkage = start.labels, start.k, shrinkage_of(settings)
+    if start.conclusive and settings.shrinkage is None:  # The model holds: only noise needs it.
+        shrinkage = min(shrinkage, max(sample.dims) ** 2 / (sample.n * sample.p))
     m_step = plain_m_step(sample, shrinkage)
     steps, fit = _iterated(m_step, Posterior.from_labels(labels[None], k), 0.0, shrinkage, settings)
     rule = fit.sure_rule
     if regress and not settings.max_iter and _missed(sample, rule, labels) > _MOST_MISSED:
         rule = fit_logistic(sample, rule, labels[None], steps.precondition)
         fit = replace(fit, rule=rule, regressed=True)
-    if k == 1 or k * sample.p * sum(e.values.shape[-1] for e in steps.spectra) > _PATH_WORK:
+    costly = k * sample.p * sum(e.values.shape[-1] for e in steps.spectra) > _PATH_WORK
+    if k == 1 or costly or (start.conclusive and _in_most_entries(fit.mixture, sample)):
         return RulePath(m_step, fit, None, [])
     mixtures, shares = crossed(fit.mixture, list(_PATH))
     path: State[None] = State(mixtures, shares * steps.largest_penalty(fit.mixture))
@@ -85,6 +87,13 @@ def _iterated(
     result = run(replace(steps, penalised=penalty > 0), State(*crossed(mixture, [penalty])), limits)
     ends = max(1, result.n_iter[0]), result.converged[0] or settings.max_iter is None
     return steps, Fit(result.state.mixture, result.state.rule, penalty, shrinkage, *ends)
+
+
+def _in_most_entries(mixture: Mixture, sample: Source) -> bool:
+    """Whether the means differ by far more than their noise in most entries."""
+    between = mixture.weights[0] @ mixture.means[0].square()
+    noise = entry_variances(sample) * mixture.weights.shape[1] / sample.total
+    return bool((between > 3 * noise).sum() > sample.p / 2)
 
 
 def _missed(sample: Source, rule: Rule, labels: Tensor) -> float:

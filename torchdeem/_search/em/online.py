@@ -16,6 +16,7 @@ from ..._steps.moments import WhitenedMoments
 from ..method import Method
 from .low_rank import within_patterns
 from .m_step import Posterior, cluster_means, residual_scatter, separate_scatter
+from .split_merge import split_and_merge_online
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
 _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power
@@ -24,6 +25,19 @@ _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this p
 def warm_up_rows(p: int, k: int) -> int:
     """How many of a stream's first rows are worth keeping and fitting as a whole."""
     return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
+
+
+def with_late_clusters(model: Model, batch: Source, seen: float) -> tuple[Model, Source]:
+    """`model` with a cluster for each clear group in `batch`, and the rows to update it with."""
+    assert model.rule is not None
+    rows = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
+    rows = rows.scaled(Scaling(model.center))
+    found, strange = split_and_merge_online(model.mixture, model.rule, rows, seen)
+    if strange is not None:
+        weight = (~strange).to(batch.dtype)
+        per_row = replace(batch.per_row, weight=weight)
+        batch = replace(batch, per_row=per_row, total=float(weight.sum()))
+    return (model if found is None else Model(model.center, found.mixture, found.rule)), batch
 
 
 def centred_batch(method: Method, model: Model, batch: Source) -> Source:
@@ -43,9 +57,17 @@ def step_size(batch: Source, seen: float) -> float:
 
 
 def online_step(
-    method: Method, model: Model, batch: Source, seen: float, penalty: float, shrinkage: float
+    method: Method,
+    model: Model,
+    batch: Source,
+    seen: float,
+    penalty: float | None,
+    shrinkage: float,
 ) -> Model:
-    """Blend the moments of the centred `batch` into a model that has `seen` rows behind it."""
+    """Blend the moments of the centred `batch` into a model that has `seen` rows behind it.
+
+    Without a `penalty`, the rule stays as it is.
+    """
     old, rate = model.mixture, step_size(batch, seen)
     posterior = Posterior.by(decider(model))
     shares, centres = cluster_means(batch, posterior)
@@ -62,7 +84,9 @@ def online_step(
         new = variances + apart.square().sum(0), torch.cat([patterns, apart])
         factor = _blended_thin(old.factors[0][0], *new, rate, shrinkage)
         mixture = Mixture(weights, means, (factor[None],))
-        return Model(model.center, mixture, _on_support(mixture, model))
+        return Model(
+            model.center, mixture, model.rule if penalty is None else _on_support(mixture, model)
+        )
     past = tuple(factor[0] for factor in old.factors)
     moments = WhitenedMoments.by(past)
     if old.shared:
@@ -77,7 +101,9 @@ def online_step(
     factors = moments.factors((*blended, 1 + (variance - 1) * step))
     factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
     mixture = Mixture(weights, means, factors)
-    return Model(model.center, mixture, method.rule(mixture, penalty))
+    return Model(
+        model.center, mixture, model.rule if penalty is None else method.rule(mixture, penalty)
+    )
 
 
 def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:

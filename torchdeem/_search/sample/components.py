@@ -8,17 +8,21 @@ from torch import Tensor
 from ..._data.source import Chunk, Source
 from ..._linalg import eigh, orthonormal
 
+_EXACT = 400  # entries, up to which their whole scatter is decomposed
 _SKETCH = 2**23  # numbers
 
 
 def principal_scores(sample: Source, count: int, generator: torch.Generator) -> Tensor:
-    """(n, at most `count`) coordinates on the leading components, largest first."""
+    """Coordinates on the leading components, largest first: `count`, or all if that is as cheap."""
+    x = sample.held
+    if x is not None and sample.p <= min(sample.n, _EXACT):
+        return x @ eigh(_weighted(x, sample) @ x)[1].flip(1)
     if sample.held is None and sample.p > 2 * (size := _SKETCH // sample.n):
         sample = _sketched(sample, size, generator)
     width = min(count + 10, sample.p, sample.n)
     draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
     scores = draws.to(sample.device, sample.dtype)
-    for _ in range(3 if width < min(sample.p, sample.n) else 1):
+    for _ in range(3 if width < min(sample.p, sample.n, _EXACT // 2) else 1):
         loadings = sample.combine(_weighted(scores, sample)).T
         scores = _projected(sample, orthonormal(loadings))
     return scores @ eigh(_weighted(scores, sample) @ scores)[1].flip(1)[:, :count]

@@ -9,8 +9,10 @@ from torch.nn.functional import embedding_bag, normalize
 
 from ..._linalg import eigvalsh
 from ..._steps.covariance import shrink, whiteners
+from ..._steps.merging import grouped
 
-_NEIGHBOURS = 12
+_NEIGHBOURS, _DIFFUSE_NEIGHBOURS = 12, 25
+_WHITENING = 0.15  # the power of their variances by which diffuse components are divided
 _BLOCK = 512  # rows compared with the whole sample at once
 _PROBES = 1500  # rows whose neighbourhoods set the metric
 
@@ -25,14 +27,14 @@ class Graph:
     degree: Tensor  # (n, 1)
 
     @classmethod
-    def of(cls, scores: Tensor, k: int) -> "Graph":
+    def of(cls, scores: Tensor, k: int, diffuse: bool) -> "Graph":
         """Link each row of principal `scores` with its neighbours, by how many they share."""
         n = len(scores)
-        count = min(_NEIGHBOURS, max(3, int(n / k / 1.5)), n - 1)
-        near = _neighbours(_coordinates(scores, count), n, count)
+        most = min(_DIFFUSE_NEIGHBOURS, n // 8 + 3) if diffuse else _NEIGHBOURS
+        count = min(most, max(3, int(n / k / (1.3 if diffuse else 1.5))), n - 1)
+        near = _neighbours(directions(scores) if diffuse else _coordinates(scores, count), n, count)
         rows = torch.arange(n, device=scores.device)
-        circles = torch.cat([rows[:, None], near], 1).int()
-        common = (circles[near][..., None] == circles[:, None, None]).flatten(2).sum(2)
+        common = _shared(torch.cat([rows[:, None], near], 1))
         weights = (common.to(scores.dtype) / (2 * count + 2 - common)).flatten().repeat(2)
         tails, heads = rows.repeat_interleave(count), near.flatten()
         sources, order = torch.cat([tails, heads]).sort(stable=True)
@@ -59,11 +61,35 @@ class Graph:
             labels = mass.unflatten(1, (-1, k)).argmax(2).T
         return labels
 
-    def cohesion(self, labels: Tensor, k: int) -> Tensor:
-        """(R, K) the share of each cluster's edge weight that stays within it."""
-        members = self.members(labels, k)
-        volumes = (members * self.degree).sum(0)
-        return ((self.times(members) * members).sum(0) / volumes.clamp_min(1e-9)).view(-1, k)
+    def volumes(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """(R, K) the edge weight within each cluster, and that of all its edges."""
+        rows, edges = len(self.degree), torch.arange(len(self.targets), device=labels.device)
+        sources = torch.searchsorted(self.offsets, edges, right=True) - 1
+        same = (labels[:, sources] == labels[:, self.targets]).T * self.weights[:, None]
+        kept = embedding_bag(edges, same.contiguous(), self.offsets, mode="sum").T
+        both = torch.stack([kept, self.degree.T.expand_as(kept)], 2).flatten(0, 1)
+        cells = labels + k * torch.arange(len(labels), device=labels.device)[:, None]
+        sums = grouped(both, cells.view(len(labels) * rows), len(labels) * k, None)[1]
+        return sums[:, 0].view(-1, k), sums[:, 1].view(-1, k)
+
+
+def directions(scores: Tensor) -> Tensor:
+    """Rows of unit length, with the leading components faded a little."""
+    variances = scores.square().mean(0)
+    least = variances.max() * 1e-6 + torch.finfo(scores.dtype).tiny
+    return normalize(scores / (variances + least) ** _WHITENING, eps=1e-30)
+
+
+def _shared(circles: Tensor) -> Tensor:
+    """(n, c) how many of `circles` (n, 1 + c), a row and its neighbours, each neighbour's has."""
+    found = []
+    for block in circles.split(_BLOCK):
+        inside = block.new_zeros(len(block), len(circles), dtype=torch.bool).scatter_(
+            1, block, True
+        )
+        theirs = circles[block[:, 1:]]
+        found.append(inside.gather(1, theirs.flatten(1)).view_as(theirs).sum(2))
+    return torch.cat(found)
 
 
 def _coordinates(scores: Tensor, count: int) -> Tensor:

@@ -4,19 +4,23 @@ from functools import cached_property
 from statistics import median_low
 
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..._data.source import Source
 from ..em.m_step import Posterior, cluster_means, entry_variances
 from ..settings import Settings
 from .components import principal_scores
-from .graph import Graph
+from .graph import Graph, directions
 from .grid import Grid
 from .kmeans import kmeans_labels
 from .model_check import Figures, Searchable, check_model, taken_as_it_is
 from .screening import allowances, screened
+from .separation import Separation, separation
 
-_COMPONENTS, _MOST_COMPONENTS = 50, 128
+_COMPONENTS, _MOST_COMPONENTS, _DIFFUSE_COMPONENTS = 50, 128, 256
+_DIFFUSE = 0.92  # the leading components' share of the variance, plus the spread of log distances
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
+_WHOLE_ROWS = 512  # entries, up to which clusters are separated on the rows, not their components
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
 _MOST_SCREENED_CLUSTERS = 12
 _KMEANS_STICKS = 8  # clusters, beyond which k-means needs help even on normal data
@@ -28,6 +32,7 @@ class Overview:
         self._thrifty = thrifty
         self.sample, self.settings, self.most_clusters = sample, settings, max(settings.clusters)
         self.large = tuple(allowances(sample)) != sample.dims  # for a covariance a candidate
+        self._scores: Tensor | None = None
         self._labels: dict[int, Tensor] = {}
         self._clusters: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
@@ -40,12 +45,64 @@ class Overview:
     def scores(self) -> Tensor:
         """The leading principal components."""
         k, n = self.most_clusters, self.sample.n
-        count = min(max(k, min(_COMPONENTS, n // 2)), _MOST_COMPONENTS)
-        return principal_scores(self.sample, count, self.settings.generator)
+        return self._leading(min(max(k, min(_COMPONENTS, n // 2)), _MOST_COMPONENTS))
+
+    @cached_property
+    def diffuse(self) -> bool:
+        """Whether the rows lie near a sphere of many dimensions, as embeddings and genes do.
+
+        Pictures and signals have most of their variance in a few components, or vary in size.
+        """
+        leading = self.scores[:, : min(_COMPONENTS, self.sample.n // 4)]
+        radii = self.scores.norm(dim=1).log()
+        spread = (radii - radii.median()).abs().median() * 1.48
+        return bool(leading.square().mean(0).sum() / self.variances.sum() + spread < _DIFFUSE)
+
+    @cached_property
+    def components(self) -> Tensor:
+        """The principal components in which to look for neighbours."""
+        count = min(_DIFFUSE_COMPONENTS, self.sample.n // 2, self.sample.p)
+        return (
+            self._leading(count) if self.diffuse and count > self.scores.shape[1] else self.scores
+        )
+
+    def _leading(self, count: int) -> Tensor:
+        if self._scores is None or self._scores.shape[1] < count:
+            self._scores = principal_scores(self.sample, count, self.settings.generator)
+        return self._scores[:, :count].contiguous()
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph.of(self.scores, median_low(self.settings.clusters))
+        return Graph.of(self.components, median_low(self.settings.clusters), self.diffuse)
+
+    def smoothed(self, steps: tuple[int, ...]) -> list[Tensor]:
+        """The rows' directions (n, d), averaged with their neighbours' so many times."""
+        points, views = directions(self.components[:, :_MOST_COMPONENTS]), []
+        for step in range(1, max(steps) + 1):
+            points = self.graph.times(points).div_(self.graph.degree)
+            if step in steps:
+                view = normalize(points, eps=1e-30)
+                views.append(view - view.mean(0))
+        return views
+
+    @cached_property
+    def separation(self) -> Separation | None:
+        """Many clusters that lie far apart, if the sample has them and nothing else is asked."""
+        settings, per_row, clusters = self.settings, self.sample.per_row, self.settings.clusters
+        guided = settings.penalised or per_row.known is not None or per_row.start is not None
+        if guided or settings.init != "auto" or self.most_clusters <= _KMEANS_STICKS:
+            return None
+        found = self.separated(None if clusters[1:] else clusters[0])
+        return found if found and found.k in clusters and found.k > _KMEANS_STICKS else None
+
+    def separated(self, k: int | None) -> Separation | None:
+        """`k` clusters that lie far apart, or as many as there are."""
+        sample = self.sample
+        if sample.n < 5 * (k or 2):
+            return None
+        whole = sample.held is not None and sample.p <= min(_WHOLE_ROWS, sample.n // 2)
+        x = sample.held if whole and sample.held is not None else self.components
+        return separation(x, k, sample.per_row.weight)
 
     @cached_property
     def grid(self) -> Grid:
@@ -83,6 +140,8 @@ class Overview:
         sample, k, given = self.sample, self.most_clusters, self.sample.per_row.start
         if self.settings.penalised:
             return None, taken_as_it_is(sample)
+        if self.separation and self.separation.clean:
+            return None, None
         if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _MOST_SCREENED_CLUSTERS):
             return None, None
         return check_model(self.view, self.kmeans(k)[0] if given is None else given, k)
@@ -101,4 +160,4 @@ class Overview:
         """Whether a neighbour graph may know more than the model and k-means do."""
         if self.settings.init != "auto":
             return self.settings.init == "graph"
-        return not self.normal or self.most_clusters > _KMEANS_STICKS
+        return not self.normal or self.large or self.most_clusters > _KMEANS_STICKS

@@ -17,7 +17,7 @@ from .spread import spread_bic
 
 _INCUMBENT = 10.0  # the BIC by which a warm start must be beaten
 _MOST_AVERAGED = 8
-_SPARSE = 0.25  # the most of the entries, and half that of the rows, in a rule for corrected data
+_SPARSE = 0.25  # the most of the entries, or of the rows, in a rule for corrected data
 # The evidence that a local difference needs, and what it needs against clusters that stand out.
 _LOCAL, _LOCAL_AGAINST_RIVAL = 0.26, 0.5
 _SAME = 0.8  # the share of labels on which two partitions agree, if they are one
@@ -36,6 +36,9 @@ class Choice:
 
 def choose(overview: Overview, starts: list[Start], candidates: list[Candidate]) -> Choice:
     """A local difference that stands out; else a sparse rule that BIC backs; else by cohesion."""
+    if starts[0].conclusive:
+        apart = Partition(starts[0], starts[0].labels, "separation", 1.0, clear=True, curved=True)
+        return Choice(apart, None, [apart], _reason(overview, starts[0]))
     local = max((each for each in starts if each.evidence), key=_surplus, default=None)
     rival = _global_choice(overview, starts, candidates)
     if local is None:
@@ -86,16 +89,31 @@ def _global_choice(
         return sparse
     if overview.large and spread_bic(overview, max(2, k)) < best.score:
         return _by_cohesion(overview, broad)
+    if (
+        overview.large
+        and (other := _by_cohesion(overview, broad))
+        and _gapped(overview, other, rule)
+    ):
+        return other  # A few of many entries always show some groups.
     if overview.normal:
         return sparse if k == 1 or best.score <= -1 else _by_cohesion(overview, broad, True)
     # Corrections can bend real clusters of any shape toward the model. So their rule must be one
     # that the graph could not have found: a sparse one, where no partition stands out.
     other, sample = _by_cohesion(overview, broad), overview.sample
-    few = int(rule.coef.any(1).sum()) <= _SPARSE * min(sample.p, sample.n / 2)
+    few = int(rule.coef.any(1).sum()) <= _SPARSE * min(sample.p, sample.n)
     rivalled = other and isinstance(other.winner, Partition) and other.winner.clear
     if few and best.score <= -1 and not rivalled:
         return replace(sparse, partitions=other.partitions if other else [])
     return other
+
+
+def _gapped(overview: Overview, choice: Choice, rule: Rule) -> bool:
+    """Whether all entries together show a gap that `rule` does not follow."""
+    winner = choice.winner
+    if not (isinstance(winner, Partition) and winner.gapped):
+        return False
+    k = max(winner.start.k, rule.intercept.shape[1])
+    return agreement(labels_by(rule, _view(overview))[0], winner.labels, k) < _SAME
 
 
 def _by_cohesion(overview: Overview, starts: list[Start], doubted: bool = False) -> Choice | None:

@@ -1,14 +1,20 @@
 """Where the model does not hold: judge partitions by a neighbour graph."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..._records import join
+from ..sample.graph import Graph
 from ..sample.overview import Overview
 from ..start import Start
 
+_BLOCK = 2**23  # distances held at once
+_BALANCE = 0.35  # the share of the edges that clusters of equal size are worth, over a single one
 _SNUG = 0.15  # half of a normal cluster is this near its mean, if the next is 4.5 deviations off
+_BORDER, _FEW_ROWS = 0.35, 0.08  # a cut through a normal cluster leaves 0.19 of it this near
 _FEW_EDGES = 0.04  # the share of a cluster's edges that may leave it, if it is to stand out
 _INCUMBENT = 0.01  # the share of the edges by which a warm start must be beaten
 
@@ -25,6 +31,7 @@ class Partition:
     clear: bool = False  # whether its clusters stand clearly apart
     curved: bool = False  # whether its borders follow the graph, and so may not be linear
     stands_out: bool = False  # whether they are clear, or next to no edges cross those borders
+    gapped: bool = False  # whether few rows lie between them
 
 
 def most_cohesive(overview: Overview, starts: list[Start]) -> tuple[Partition, list[Partition]]:
@@ -44,28 +51,47 @@ def _judged(overview: Overview, starts: list[Start], k: int) -> list[Partition]:
     labels = given = torch.stack([start.labels for start in starts])
     graph, known = overview.graph, per_row.known
     free = overview.wants_neighbours
-    nearest, clear = _by_nearest_mean(given, overview.scores, k)
+    curved = free and not overview.diffuse  # Between diffuse clusters, means know better.
+    parts = given.split(max(1, _BLOCK // (k * overview.sample.n)))
+    nearest, clear, gap = join([_by_nearest_mean(part, overview.scores, k) for part in parts])
     if free and per_row.start is None:
-        for _ in range(1 if known is None else 3):  # Known labels need time to spread.
-            smooth = graph.smoothed(labels, k)
-            # Smoothing can swallow a cluster that has fewer rows than a row has neighbours.
-            whole = graph.members(smooth, k).any(0).view(-1, k).all(1, keepdim=True)
-            smooth = torch.where(whole, smooth, labels)
-            labels = smooth if known is None else torch.where(known < 0, smooth, known)
+        if curved or known is not None:
+            labels = torch.cat([_smoothed(graph, row, k, known) for row in labels.split(1)])
         labels = torch.where(clear[:, None], nearest, labels)
-    held = graph.cohesion(labels, k)
-    merits = held.mean(1) + clear
+    kept, volumes = graph.volumes(labels, k)
+    held = kept / volumes.clamp_min(1e-9)
+    merits = modularity(kept, volumes, k) + clear
     if known is not None:  # Do the neighbours of the known rows agree with them?
         right = (graph.smoothed(labels, k) == known).sum(1).to(held.dtype)
         merits = merits + 2 * right / (known >= 0).sum().clamp_min(1)
-    figures = torch.stack([(1 - held).sum(1), merits, clear], 1).tolist()
+    figures = torch.stack([(1 - held).sum(1), merits, clear, gap], 1).tolist()
     overview.settings.tick()
     found = []
-    for start, row, (cut, merit, apart) in zip(starts, labels, figures, strict=True):
+    for start, row, (cut, merit, apart, gapped) in zip(starts, labels, figures, strict=True):
         merit += _INCUMBENT * start.incumbent
-        flags = bool(apart), free and not apart, bool(apart) or cut < _FEW_EDGES * k
+        flags = bool(apart), curved and not apart, bool(apart) or cut < _FEW_EDGES * k, bool(gapped)
         found.append(Partition(start, row, "cohesion", _reward(k) - cut, merit, *flags))
     return found
+
+
+def _smoothed(graph: Graph, labels: Tensor, k: int, known: Tensor | None) -> Tensor:
+    for _ in range(1 if known is None else 3):  # Known labels need time to spread.
+        smooth = graph.smoothed(labels, k)
+        # Smoothing can swallow a cluster that has fewer rows than a row has neighbours.
+        whole = graph.members(smooth, k).any(0).view(-1, k).all(1, keepdim=True)
+        smooth = torch.where(whole, smooth, labels)
+        labels = smooth if known is None else torch.where(known < 0, smooth, known)
+    return labels
+
+
+def modularity(kept: Tensor, volumes: Tensor, k: int) -> Tensor:
+    """(R,) the share of edges within clusters, less a charge for the share that chance would give.
+
+    Newman's charge is that share itself, and vanishes for many clusters. This one is its log.
+    """
+    total = volumes.sum(1, keepdim=True).clamp_min(1e-9)
+    chance = (volumes / total).square().sum(1).clamp_min(1e-9)
+    return (kept / total).sum(1) - _BALANCE * chance.log() / math.log(k)
 
 
 def _reward(k: int) -> float:
@@ -73,8 +99,9 @@ def _reward(k: int) -> float:
     return 0.38 * k**0.65
 
 
-def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """`labels` (R, n) after a few k-means steps, and whether (R,) they stand clearly apart.
+def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, ...]:
+    """`labels` (R, n) after a few k-means steps, whether (R,) they stand clearly apart, and
+    whether at least there is a gap between them.
 
     Neighbours can misplace a row far out in a cluster's tail; between such clusters, means cannot.
     """
@@ -91,4 +118,5 @@ def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, Te
     # Where a row lies on the line from its nearest mean (0) to the next (1).
     place = (near[:, 0] - near[:, 1] + span) / (2 * span)
     snug = (members * (place.abs() < _SNUG)[:, None]).sum(2, keepdim=True)
-    return labels, ((2 * snug > sizes) & (sizes > 2)).all(1)[:, 0]
+    gap = ((place > _BORDER).to(points.dtype).mean(1) < _FEW_ROWS) & (sizes > 2).all(1)[:, 0]
+    return labels, ((2 * snug > sizes) & (sizes > 2)).all(1)[:, 0], gap

@@ -7,20 +7,32 @@ from ..._data.source import Chunk, Source
 from ..._records import Rule
 from ..em.m_step import Posterior
 
-_LABELS_LOST = 0.01
+_LABELS_LOST, _CERTAIN_LABELS_LOST = 0.01, 0.0005
 
 
-def sparsest(sample: Source, dense: Rule, rules: Rule) -> tuple[int | None, list[float]]:
-    """The first of `rules` that will do, if any, and the share of the labels that each keeps."""
+def sparsest(
+    sample: Source, dense: Rule, rules: Rule, certain: bool
+) -> tuple[int | None, list[float]]:
+    """The first of `rules` that will do, if any, and the share of the labels that each keeps.
+
+    Next to none may be lost if they are `certain`, and never most of one cluster's.
+    """
     sparse, full = Posterior.by(rules), Posterior.by(dense)
 
     def kept(chunk: Chunk) -> list[Tensor]:
         shares, (top, labels) = sparse.of(chunk), full.of(chunk).max(1)
         same = (shares.max(1).indices == labels).to(top.dtype)
         doubt = top - shares.gather(1, labels.expand(len(shares), 1, -1))[:, 0]
-        return [chunk.weigh(same).sum(1), chunk.weigh(doubt).sum(1)]
+        members = labels[0, :, None] == torch.arange(shares.shape[1], device=labels.device)
+        lead = chunk.weigh(2 * same - 1) @ members.to(top.dtype)
+        return [chunk.weigh(same).sum(1), chunk.weigh(doubt).sum(1), lead]
 
     # A rule that keeps the labels but is unsure of them would lose them on new data.
-    same, doubt = (part / sample.total for part in sample.sum(kept, sparse.width))
-    values = torch.minimum(same, 1 - doubt / 2).tolist()
-    return next((i for i, value in enumerate(values) if value >= 1 - _LABELS_LOST), None), values
+    same, doubt, lead = (part / sample.total for part in sample.sum(kept, sparse.width))
+    figures = torch.stack([torch.minimum(same, 1 - doubt / 2), lead.amin(1)])
+    (values, leads), least = (
+        figures.tolist(),
+        1 - (_CERTAIN_LABELS_LOST if certain else _LABELS_LOST),
+    )
+    fine = (i for i, value in enumerate(values) if value >= least and leads[i] >= 0)
+    return next(fine, None), values

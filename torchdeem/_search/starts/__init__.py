@@ -7,14 +7,17 @@ from collections.abc import Callable
 
 from ..sample.overview import Overview
 from ..start import Start
-from . import graph, kmeans, known, previous, scan, wide_entries
+from . import diffusion, kmeans, known, previous, scan, separated, smoothing, wide_entries
 
-STARTS: dict[str, Callable[[Overview], list[Start]]] = {
-    "graph": graph.propose,
-    "kmeans": kmeans.propose,
-    "scan": scan.propose,
-    "wide entries": wide_entries.propose,
-}
+# Each with the `init` that asks for it alone.
+STARTS: list[tuple[str, Callable[[Overview], list[Start]]]] = [
+    ("auto", separated.propose),
+    ("graph", diffusion.propose),
+    ("graph", smoothing.propose),
+    ("kmeans", kmeans.propose),
+    ("scan", scan.propose),
+    ("auto", wide_entries.propose),
+]
 
 
 def propose(overview: Overview) -> list[Start]:
@@ -22,8 +25,11 @@ def propose(overview: Overview) -> list[Start]:
     sample, init = overview.sample, overview.settings.init
     if (given := sample.per_row.start) is not None:
         return [Start("given labels", "from the given labels", overview.most_clusters, given)]
-    ways = STARTS.values() if init == "auto" else [STARTS[init]]
-    found = previous.propose(overview) + [start for way in ways for start in way(overview)]
+    found = previous.propose(overview)
+    for way in (way for name, way in STARTS if init in ("auto", name)):
+        found += way(overview)
+        if found and found[-1].conclusive:
+            return found[-1:]
     if declined := set(overview.settings.clusters) - {start.k for start in found}:
         if declined != {1}:
             raise ValueError(

@@ -5,7 +5,7 @@ around them. A local difference is a wide gap that the rest of the sample cannot
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -70,7 +70,8 @@ def propose(overview: Overview) -> list[Start]:
             labels = labels.argmax(0)
         labels[rows] = some
         evidence = tuple(used.evidence.tolist())
-        found.append(Start("scan", "in a local region", k, labels, False, False, region, evidence))
+        start = Start("scan", "in a local region", k, labels, broad=False)
+        found.append(replace(start, region=region, evidence=evidence))
     return found
 
 

@@ -1,4 +1,4 @@
-"""The neighbour-graph start: k-means on a diffusion map."""
+"""The neighbour-graph start for pictures and signals: k-means on a diffusion map."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _MOST_EIGENVECTORS = 192
 def propose(overview: Overview) -> list[Start]:
     sample, settings = overview.sample, overview.settings
     wanted = [k for k in settings.clusters if 1 < k < sample.n // 2 - 1]
-    if not wanted or not overview.wants_neighbours:
+    if not wanted or not overview.wants_neighbours or overview.diffuse:
         return []
     generator, weight = settings.generator, sample.per_row.weight
     diffusion = Diffusion.of(overview.graph, max(wanted), generator)

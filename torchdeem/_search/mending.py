@@ -1,0 +1,46 @@
+"""What the default mends after its search: clusters that it missed, and ones that are empty."""
+
+from dataclasses import replace
+
+from .._data.source import Scaling, Source
+from .em.empty import without_empty_clusters
+from .em.low_rank import plain_m_step
+from .em.m_step import Posterior
+from .em.split_merge import split_and_merge
+from .labels import labels_by
+from .method import Fit
+from .settings import Settings
+
+
+def regrouped(
+    fit: Fit, source: Source, searched: float, scaling: Scaling, settings: Settings
+) -> tuple[Fit, Scaling] | None:
+    """The fit with the clear clusters that the search missed, unless the user led the search."""
+    led = source.per_row.known is not None or source.per_row.start is not None
+    if led or settings.init != "auto":
+        return None
+    if source.scaling is None:
+        source = source.scaled(replace(scaling, radius=None))
+    found = split_and_merge(fit.mixture, fit.sure_rule, source, searched, scaling.radius)
+    if found is None:
+        return None
+    fit = replace(fit, mixture=found.mixture, rule=found.rule, penalty=0.0, plan=None)
+    return replace(fit, evident=True, fixed=False, regressed=False), replace(
+        scaling, radius=found.radius
+    )
+
+
+def has_empty(fit: Fit, sample: Source) -> bool:
+    """Whether a cluster has no row in the sample; if each has, the data need not be asked."""
+    labels, weight = labels_by(fit.sure_rule, sample)[0], sample.per_row.weight
+    used = (labels if weight is None else labels[weight > 0]).unique()
+    return len(used) < fit.mixture.weights.shape[1]
+
+
+def filled(fit: Fit, source: Source) -> Fit:
+    """The fit with rows in every cluster, if there are enough that differ."""
+    rule, forced = without_empty_clusters(fit.sure_rule, source)
+    if not forced:
+        return fit
+    mixture = plain_m_step(source, fit.shrinkage).start(Posterior.by(rule))[1]
+    return replace(fit, mixture=mixture, rule=rule, forced=forced)

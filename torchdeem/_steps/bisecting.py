@@ -1,0 +1,39 @@
+"""k-means by cutting every cluster in two and merging back. Nothing in it is random."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .kmeans import lloyd
+from .merging import agglomerated, compacted, group_means, grouped, ward_costs
+
+_POWER_STEPS = 4
+
+
+def cut_in_two(residuals: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> Tensor:
+    """Labels (n,) of 2K clusters: each is cut at its mean, across its widest direction."""
+    along = residuals.norm(dim=1) ** 4  # The furthest rows give a first direction.
+    for _ in range(_POWER_STEPS):
+        pull = grouped(residuals, labels, k, along if weight is None else along * weight)[1]
+        along = normalize(pull, eps=1e-30)[labels].mul_(residuals).sum(1)
+    return 2 * labels + (along > 0)
+
+
+def halved(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> Tensor:
+    """`cut_in_two`, after which the rows settle."""
+    residuals = x - group_means(x, labels, k, weight)[1][labels]
+    return lloyd(x, cut_in_two(residuals, labels, k, weight), 2 * k, weight, 2)
+
+
+def pieces(x: Tensor, least: int, weight: Tensor | None) -> tuple[Tensor, int]:
+    """Labels of at least `least` clusters, of which some may be empty, and their number."""
+    labels, count = torch.zeros(len(x), dtype=torch.long, device=x.device), 1
+    while count < least:
+        labels, count = halved(x, labels, count, weight), 2 * count
+    return labels, count
+
+
+def merged(x: Tensor, labels: Tensor, count: int, k: int, weight: Tensor | None) -> Tensor:
+    """From `count` clusters down to `k`, by Ward's criterion."""
+    owners = agglomerated(*group_means(x, labels, count, weight), ward_costs, k)
+    return compacted(owners)[0][labels]

@@ -1,0 +1,92 @@
+"""Merge clusters by their sizes and means alone, many pairs at a time."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+APART = 36.0  # the squared distance, in deviations, at which two clusters are far apart
+Costs = Callable[[Tensor, Tensor], Tensor]  # (m, m) of merges, from sizes (m,) and means (m, d)
+
+
+def grouped(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Sizes (K,) and sums (K, d) of `x` (n, d) by label, in time that does not grow with K."""
+    ordered, order = labels.sort(stable=True)  # Unlike `index_add`, this is repeatable on CUDA.
+    offsets = torch.searchsorted(ordered, torch.arange(k, device=x.device))
+    shares = None if weight is None else weight[order]
+    sizes, sums = (
+        embedding_bag(order, values, offsets, mode="sum", per_sample_weights=shares)
+        for values in (torch.ones_like(x[:, :1]), x)
+    )
+    return sizes[:, 0], sums
+
+
+def group_means(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Sizes and means. An empty cluster's mean is zero."""
+    sizes, sums = grouped(x, labels, k, weight)
+    return sizes, sums.div_(sizes.clamp_min(torch.finfo(x.dtype).tiny)[:, None])
+
+
+def squared_distances(means: Tensor, others: Tensor | None = None) -> Tensor:
+    """(m, m), or (m, r) to `others` (r, d)."""
+    others = means if others is None else others
+    table = torch.addmm(others.square().sum(1), means, others.T, alpha=-2)
+    return table.add_(means.square().sum(1, keepdim=True)).relu_()
+
+
+def ward_costs(sizes: Tensor, means: Tensor) -> Tensor:
+    """The scatter that each merge adds."""
+    inverse = sizes.reciprocal()
+    return squared_distances(means).div_(inverse + inverse[:, None])
+
+
+def deviance_costs(sizes: Tensor, means: Tensor) -> Tensor:
+    """What each merge adds to a mixture's classification deviance, for whitened `means`.
+
+    It saves the entropy of telling the two apart, so that the halves of one normal cluster cost
+    less than nothing, however large they are.
+    """
+    total, own, both = sizes.sum(), torch.special.entr(sizes), sizes + sizes[:, None]
+    entropy = (both + torch.finfo(both.dtype).tiny).log_().mul_(both).add_(own).add_(own[:, None])
+    return ward_costs(sizes, means).div_(total).log1p_().mul_(total).sub_(entropy, alpha=2)
+
+
+def free_cost(d: int) -> float:
+    """The deviance that a further mean of `d` entries may gain on noise."""
+    return 2.0 * d + 10
+
+
+def agglomerated(
+    sizes: Tensor, means: Tensor, costs: Costs, k: int, limit: float = math.inf
+) -> Tensor:
+    """(m,) the cluster that each joins, until `k` are left or no merge costs less than `limit`.
+
+    The larger of two keeps its number.
+    """
+    numbers = torch.arange(len(sizes), device=sizes.device)
+    place = numbers
+    while (m := len(sizes)) > k:
+        table, own = costs(sizes, means), torch.arange(m, device=sizes.device)
+        table = table.minimum(table.T)
+        table.diagonal().fill_(math.inf)
+        best, partner = table.min(1)
+        cheap = best <= best.kthvalue(math.ceil((m - k) * 2 / 3)).values
+        smaller = (sizes < sizes[partner]) | ((sizes == sizes[partner]) & (own > partner))
+        moves = cheap & smaller & (best < limit)
+        moves &= ~moves[partner]
+        moves &= moves.cumsum(0) <= m - k  # Ties may offer more than are needed.
+        staying = (~moves).nonzero()[:, 0]
+        if len(staying) == m:
+            break
+        new = ((~moves).cumsum(0) - 1)[torch.where(moves, partner, own)]
+        sizes, means = group_means(means, new, len(staying), sizes)
+        numbers, place = numbers[staying], new[place]
+    return numbers[place]
+
+
+def compacted(labels: Tensor) -> tuple[Tensor, int]:
+    """`labels` numbered from 0 without gaps, and how many there are."""
+    used, labels = labels.unique(return_inverse=True)
+    return labels, len(used)

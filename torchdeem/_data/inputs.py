@@ -120,7 +120,7 @@ def unpacked(X: Any, key: Key) -> Any:
     """The samples in a container that is at hand as a whole: a dict, a frame, a list of items."""
     if type(X) is TensorDataset:
         return Picker(key).batch(X.tensors)
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not hasattr(X, "tocsr"):  # One of SciPy's formats is a dict.
         return Picker(key).batch(X)
     if is_frame(X):
         return samples_in(X, key)

@@ -65,6 +65,7 @@ def test_rows_follow_the_samples(matched, form):
         (["P1_t1.png", "P1_b_t1.png", "P10_t1.png"], ["P1", "P1_b", "P10"]),
         (["scan_001_run_2.nii", "scan_002_run_1.nii", "scan_003_run_1.nii"], ["1", "2", "3"]),
         (["Ann/t1.nii", "Bo/t1.nii", "Cy/t1.nii"], ["Ann", "Bo", "Cy"]),
+        (["Jose\u0301_t1.nii", "Bo_t1.nii", "Cy_t1.nii"], ["José", "Bo", "Cy"]),
         (None, ["0", "1", "2"]),
     ],
 )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
+from unicodedata import normalize
 
 _SUBJECT = re.compile(r"sub-([^\W_]+)")  # As BIDS writes it. SPM puts letters in front.
 _SUFFIXES = re.compile(r"(?i)\.[a-z][a-z0-9]{1,3}(\.gz)?$")
@@ -16,6 +17,8 @@ def match_ids(samples: Sequence[str], cells: Sequence[str]) -> list[list[int]]:
     One rule holds for all samples, so that a number in one file's name cannot stray into another
     role: the strictest of those that match the most.
     """
+    # macOS may spell a file's accents as separate marks.
+    samples, cells = ([normalize("NFC", text) for text in texts] for texts in (samples, cells))
     matches = []
     for spell in (str, str.casefold, _without_zeros):
         rows: dict[str, list[int]] = {}

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from torchdeem import DEEM, _linalg
 from torchdeem._data import sampling, source, transfer
+from torchdeem._steps import impute
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 
@@ -17,7 +18,8 @@ DIGITS = torch.tensor(load_digits(n_class=3).images).float()
 
 @pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
 @pytest.mark.parametrize("data", ["normal", "real", "long", "odd"])
-def test_nothing_mixes_devices(make, data):
+def test_nothing_mixes_devices(make, data, monkeypatch):
+    monkeypatch.setattr(impute, "_STEPS", 1)  # Further steps repeat the same operations.
     X = {"real": DIGITS[:150], "long": blobs(60, (130,), k=3)[0]}.get(data, blobs(k=3)[0])
     known, options = None, {}
     if data == "odd":

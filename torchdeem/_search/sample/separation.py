@@ -68,7 +68,13 @@ def separation(x: Tensor, k: int | None, weight: Tensor | None) -> Separation | 
             break
     if k is not None and count != k:
         return None
-    own = sizes[labels]
+    return _judged(_whitened(x, labels, count, weight), labels, count, weight)
+
+
+def _judged(z: Tensor, labels: Tensor, count: int, weight: Tensor) -> Separation | None:
+    sizes, means = group_means(z, labels, count, weight)
+    residuals, own, d = z - means[labels], sizes[labels], z.shape[1]
+    squares = residuals.norm(dim=1).square()
     squares = (squares * own / (own - 1).clamp_min(1))[(weight > 0) & (own > 1)]
     if not len(squares):
         return None

@@ -8,7 +8,7 @@ from ..._steps.kmeans import lloyd
 from ..sample.overview import Overview
 from ..start import Start
 
-_STEPS = (3, 9, 32)
+_STEPS = (3, 5, 32)
 
 
 def propose(overview: Overview) -> list[Start]:

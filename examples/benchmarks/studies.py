@@ -1,6 +1,6 @@
-"""What covariates, masks and long vectors cost, for the tables of docs/guide.md.
+"""What covariates, masks and long vectors cost, and what stability reads, for docs/study.md.
 
-    python examples/benchmarks/studies.py [--data FOLDER] [--only covariates masks vectors]
+    python examples/benchmarks/studies.py [--data FOLDER] [--only covariates masks memory ...]
 
 Each figure stands beside that of the same data without the nuisance, from the same run.
 """
@@ -9,19 +9,21 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import describe, header, load_set, row
+from common import describe, header, load_set, row, seeds
+from memory import peak_memory
 from speed import kmeans_time, seconds
 
 from torchdeem import DEEM, FitWarning
 from torchdeem.datasets import simulate
-from torchdeem.metrics import clustering_error
+from torchdeem.metrics import clustering_error, stability
 
-FIRST_SEED = 500_000
 SCANS = ["olivetti", "eeg", "backgrounds/haxby_slice", "backgrounds/hippocampus"]
 VECTORS = ["more/lymphoma", "more/leukemia"]
 
@@ -118,6 +120,38 @@ def timed_error(X: np.ndarray, y: np.ndarray, **arguments: object) -> tuple[floa
     return error(X, y, **arguments), time.process_time() - start
 
 
+def stabilities(options: argparse.Namespace) -> None:
+    header("Stability over 20 refits, with K = 3", "data", "lowest", "mean", "highest")
+    for dims in ((20,), (10, 10, 4)):
+        for name, gap in (("clear clusters", 1.5), ("noise", 0.0)):
+            found = []
+            for seed in options.seeds[:3]:
+                rng = np.random.default_rng(seed)
+                X = rng.normal(size=(150, *dims)) + gap * rng.normal(size=(3, *dims)).repeat(50, 0)
+                model = DEEM(3, random_state=0, verbose=False).fit(X)
+                found.append(stability(model, X, random_state=0).overall)
+            spread = (f"{summary(found):.2f}" for summary in (min, np.mean, max))
+            row([f"{name}, {' x '.join(map(str, X.shape))}", *spread])
+
+
+def long_fit(n: int, p: int) -> list[float]:
+    """Noise under five dense patterns, where one entry in 200 differs by two deviations."""
+    generator, y = torch.Generator().manual_seed(0), torch.arange(n) % 2
+    X, loadings, patterns = (torch.randn(s, generator=generator) for s in ((n, p), (n, 5), (5, p)))
+    X.addmm_(loadings, patterns, alpha=0.2)[1::2, ::200] += 2
+    model, start = DEEM(random_state=0), time.process_time()
+    peak = peak_memory(model, X)
+    elapsed = time.process_time() - start
+    return [X.nbytes / 1e6, peak, elapsed, 100 * clustering_error(y, model.labels_)]
+
+
+def memory(options: argparse.Namespace) -> None:
+    header("Long vectors", "shape", "input (MB)", "peak beyond it (MB)", "seconds", "error (%)")
+    for n, p in ((200, 200_000), (200, 1_000_000)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # No freed memory to reuse.
+            row([f"{n} x {p:,}", *fresh.submit(long_fit, n, p).result()])
+
+
 def vectors(options: argparse.Namespace) -> None:
     columns = "shape", "error (%)", "seconds", "over KMeans(n_init=10)"
     header("Long vectors with few rows", "data", *columns)
@@ -129,7 +163,7 @@ def vectors(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (covariates, masks, vectors)}
+    tables = {table.__name__: table for table in (covariates, masks, stabilities, memory, vectors)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder of NAME.npz files with X and y")
     parser.add_argument("--scans", nargs="*", default=SCANS, help="the NAMEs to plant a region in")
@@ -137,7 +171,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     options = parser.parse_args()
-    options.seeds = range(FIRST_SEED, FIRST_SEED + options.replicates)
+    options.seeds = seeds(options.replicates)
     warnings.simplefilter("ignore", FitWarning)
     describe()
     for name in options.only:

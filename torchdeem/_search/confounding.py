@@ -16,8 +16,8 @@ from .._steps.density import responsibilities
 from .axes import score_axes
 from .em.m_step import Posterior
 
-_ITERATIONS = 30
-_PRECISION = 2.0  # of the prior on a log share's slope, for a standard deviation of a covariate
+_ITERATIONS = 60
+_PRECISION = 1.0  # of the prior on a log share's slope, for a standard deviation of a covariate
 _ROWS = 2**15  # the most that are used, over all ranks
 _RIDGE = 1e-3  # for an empty cluster, and for a coordinate beyond the rule's rank
 

@@ -14,6 +14,7 @@ import pytest
 import scipy.ndimage
 import scipy.sparse
 import tifffile
+from oracle import blobs
 from PIL import Image
 from test_cli import clusters, rows, run
 from test_report import Page
@@ -22,7 +23,7 @@ import torchdeem
 from torchdeem._cli import fit
 from torchdeem._cli.main import main
 from torchdeem._readers import ReadOptions, read
-from torchdeem.metrics import clustering_error
+from torchdeem.metrics import clustering_error, stability
 
 pytestmark = pytest.mark.filterwarnings("default::torchdeem.FitWarning")
 
@@ -259,3 +260,18 @@ def test_a_version_1_model_gets_the_first_page_of_a_stack():
     shape = ",".join(map(str, x.shape[1:]))
     assert main(["predict", str(saved), "stacks", "--shape", shape, "--out", "p.csv"]) == 0
     assert clusters("p.csv") == model.predict(x).tolist()
+
+
+def test_the_number_of_clusters_may_be_left_open(capsys):
+    x, y = blobs(240, (12,), k=4, gap=8)
+    np.save("x.npy", x)
+    assert run("fit x.npy -k auto --stability 3 --out o") == 0
+    assert clustering_error(y, clusters("o/labels.csv")) == 0
+    assert "4 clusters" in capsys.readouterr().out
+    assert {row["stability"] for row in rows("o/labels.csv")} == {"1.000"}
+    assert "chosen from the data as 4" in Page(Path("o/report.html")).text
+    assert run("predict o x.npy --out again.csv") == 0
+    assert clusters("again.csv") == clusters("o/labels.csv")
+    model = torchdeem.load("o/model.pt")
+    found = stability(model, x, n_resamples=2, random_state=0)
+    assert found.per_cluster.tolist() == [1] * 4 and model.n_clusters == "auto"

@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/torchdeem demo
 
 test: .venv/installed
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
-"""One of three ranks, started by test_distributed.py. Each scenario asserts for itself."""
+"""Three ranks, started by test_distributed.py. Each scenario asserts for itself."""
 
+import sys
 import warnings
 from datetime import timedelta
 
@@ -153,9 +154,11 @@ def a_fit_without_a_group_stays_local():
         assert clustering_error(y, DEEM(random_state=0).fit_predict(X)) == 0
 
 
-if __name__ == "__main__":
+def main(rank, meeting):
+    global RANK, WORLD
+    torch.set_num_threads(1)
     warnings.simplefilter("error", FitWarning)
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    dist.init_process_group("gloo", meeting, timedelta(seconds=60), world_size=3, rank=rank)
     RANK, WORLD = dist.get_rank(), dist.group.WORLD
     every_method_matches_the_pooled_fit()
     loaders_notes_and_missing_entries_may_differ_by_rank()
@@ -168,3 +171,8 @@ if __name__ == "__main__":
     dist.barrier()
     print(f"rank {RANK} passed", flush=True)
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    how = "fork" if sys.platform == "linux" else "spawn"  # A fork need not import torch again.
+    torch.multiprocessing.start_processes(main, (sys.argv[1],), nprocs=3, start_method=how)

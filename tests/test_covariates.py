@@ -115,11 +115,11 @@ def test_gradients_reach_the_covariates_also_when_compiled():
 
 
 def test_covariates_and_masks_mix_no_devices(make):
-    with fake_gpu() as counts:
+    with fake_gpu(counting=False):
         data, z, mask = X.to(GPU), torch.tensor(Z).to(GPU), torch.arange(20).view(5, 4) != 7
         model = make(2).fit(data, covariates=z, mask=mask).partial_fit(data, covariates=Z)
         assert all(buffer.device == GPU for buffer in model.buffers())
-        counts.syncs.clear()
+    with fake_gpu() as counts:
         assert model(data, z).device == GPU and not counts.syncs.total()
 
 

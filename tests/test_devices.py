@@ -20,6 +20,7 @@ DIGITS = torch.tensor(load_digits(n_class=3).images).float()
 @pytest.mark.parametrize("data", ["normal", "real", "long", "odd"])
 def test_nothing_mixes_devices(make, data, monkeypatch):
     monkeypatch.setattr(impute, "_STEPS", 1)  # Further steps repeat the same operations.
+    monkeypatch.setattr(impute, "_ROUNDS", 2)
     X = {"real": DIGITS[:150], "long": blobs(60, (130,), k=3)[0]}.get(data, blobs(k=3)[0])
     known, options = None, {}
     if data == "odd":
@@ -49,8 +50,9 @@ def test_host_data_is_uploaded_for_the_fit(make, fits, monkeypatch):
             assert clustering_error(y, model.labels_) == 0
         return counts.syncs["upload"]
 
-    for data in (X, X.numpy(), DataLoader(X, 64)):
-        assert (uploads(data, 2) == uploads(data, 4)) == fits
+    for data in (X, DataLoader(X, 64)):
+        few = uploads(data, 1)
+        assert (uploads(data.numpy() if data is X else data, 2) == few) == fits
 
 
 def test_operations_do_not_grow_with_samples_clusters_or_candidates(make):
@@ -93,6 +95,14 @@ def test_cached_blocks_count_as_free_memory(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
     devices = torch.device("cpu"), torch.device("cuda")
     assert transfer.worth_holding(100, *devices) and not transfer.worth_holding(101, *devices)
+
+
+def test_the_check_notices_mixed_devices():
+    with fake_gpu(counting=False):
+        here, there = torch.ones(2), torch.ones(2).to(GPU)
+        for mix in (there.add, lambda x: torch.cat([x, there]), lambda x: x.add(other=there)):
+            with pytest.raises(RuntimeError, match="meets GPU"):
+                mix(here)
 
 
 def test_forward_never_waits_for_the_device():

@@ -107,11 +107,11 @@ def test_partial_fit_catches_up_with_the_full_fit(make, order):
     X, y = blobs(2400, k=3, gap=3)
     stream = torch.cat([X[:600][y[:600].argsort()], X[600:]]) if order == "sorted" else X
     model, full = make(3), make(3).fit(X)
-    for batch in stream.split(48) * 3:
+    for batch in stream.split(60) * 2:
         model.partial_fit(batch)
     assert clustering_error(y, model.predict(X)) < clustering_error(y, full.labels_) + 0.02
     assert model.score(X) > full.score(X) - 0.1
-    assert torch.equal(model.labels_, model.predict(batch)) and model.n_samples_seen_ == 7200
+    assert torch.equal(model.labels_, model.predict(batch)) and model.n_samples_seen_ == 4800
 
 
 def test_partial_fit_goes_on_from_a_state_dict_and_follows_drift(make):

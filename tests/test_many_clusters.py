@@ -46,6 +46,11 @@ def test_a_long_tail_is_found(dims, n_clusters):
     assert model.n_clusters_ == 40 and clustering_error(y, model.labels_) == 0
 
 
+def test_a_few_clusters_of_very_uneven_size_are_found():
+    X, y = far_apart([1500, 180, 50, 20, 10], (200,), gap=22)
+    assert clustering_error(y, DEEM(5, random_state=0).fit_predict(normalize(X))) == 0
+
+
 def test_uneven_topics_beat_kmeans_whatever_the_seed():
     X, y = topics([500 // j for j in range(1, 21)])
     first, second = (DEEM(20, random_state=seed).fit_predict(X) for seed in range(2))

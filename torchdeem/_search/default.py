@@ -121,7 +121,7 @@ def _from_partition(overview: Overview, partition: Partition) -> Fit:
     dense = path.dense
     if path.rules is None:
         return path.closed(dense.sure_rule, 0.0)
-    best, kept = sparsest(sample, dense.sure_rule, path.rules, start.conclusive)
+    best, kept = sparsest(sample, dense.sure_rule, path.rules, partition.clear)
     rows = [
         row(start.k, start.name, penalty, dense.shrinkage, "labels kept", kept[i], i == best)
         for i, penalty in enumerate(path.penalties)

@@ -22,7 +22,8 @@ _DIFFUSE = 0.92  # the leading components' share of the variance, plus the sprea
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
 _WHOLE_ROWS = 512  # entries, up to which clusters are separated on the rows, not their components
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
-_MOST_SCREENED_CLUSTERS = 12
+_FEW = 12  # clusters, up to which they are sought in a few slices or components
+_FEWEST_UNEVEN = 300  # rows, below which a few clusters cannot differ much in size
 _KMEANS_STICKS = 8  # clusters, beyond which k-means needs help even on normal data
 
 
@@ -87,22 +88,33 @@ class Overview:
 
     @cached_property
     def separation(self) -> Separation | None:
-        """Many clusters that lie far apart, if the sample has them and nothing else is asked."""
-        settings, per_row, clusters = self.settings, self.sample.per_row, self.settings.clusters
-        guided = settings.penalised or per_row.known is not None or per_row.start is not None
-        if guided or settings.init != "auto" or self.most_clusters <= _KMEANS_STICKS:
+        """Clusters that lie far apart, if the sample has them and nothing else is asked."""
+        settings, sample, clusters = self.settings, self.sample, self.settings.clusters
+        labelled = sample.per_row.known is not None or sample.per_row.start is not None
+        if labelled or settings.penalised or settings.init != "auto":
             return None
-        found = self.separated(None if clusters[1:] else clusters[0])
-        return found if found and found.k in clusters and found.k > _KMEANS_STICKS else None
+        if self.most_clusters > _FEW:
+            found = self.separated(None if clusters[1:] else clusters[0])
+        elif sample.n >= _FEWEST_UNEVEN and not clusters[1:] and clusters[0] > 1:
+            scores = self.scores[:, :_COMPONENTS].contiguous()
+            found = separation(scores, clusters[0], sample.per_row.weight)
+        else:
+            return None
+        return found if found and found.k in clusters else None
+
+    @property
+    def settled(self) -> bool:
+        """Whether there are many clusters, and so clean that no other look can add to them."""
+        found = self.separation
+        return found is not None and found.clean and found.k > _FEW
 
     def separated(self, k: int | None) -> Separation | None:
         """`k` clusters that lie far apart, or as many as there are."""
         sample = self.sample
         if sample.n < 5 * (k or 2):
             return None
-        whole = sample.held is not None and sample.p <= min(_WHOLE_ROWS, sample.n // 2)
-        x = sample.held if whole and sample.held is not None else self.components
-        return separation(x, k, sample.per_row.weight)
+        rows = sample.held if sample.p <= min(_WHOLE_ROWS, sample.n // 2) else None
+        return separation(self.components if rows is None else rows, k, sample.per_row.weight)
 
     @cached_property
     def grid(self) -> Grid:
@@ -140,9 +152,9 @@ class Overview:
         sample, k, given = self.sample, self.most_clusters, self.sample.per_row.start
         if self.settings.penalised:
             return None, taken_as_it_is(sample)
-        if self.separation and self.separation.clean:
+        if self.settled:
             return None, None
-        if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _MOST_SCREENED_CLUSTERS):
+        if sample.n < max(_FEWEST_CHECKED, 3 * k) or (self.large and k > _FEW):
             return None, None
         return check_model(self.view, self.kmeans(k)[0] if given is None else given, k)
 

@@ -1,4 +1,4 @@
-"""The start for many clusters that lie far apart. Where they are clean, no other is needed."""
+"""The start for clusters that lie far apart. Where many are clean, no other is needed."""
 
 from ..sample.overview import Overview
 from ..start import Start
@@ -8,4 +8,4 @@ def propose(overview: Overview) -> list[Start]:
     found = overview.separation
     if found is None:
         return []
-    return [Start("separated", "far apart", found.k, found.labels, conclusive=found.clean)]
+    return [Start("separated", "far apart", found.k, found.labels, conclusive=overview.settled)]

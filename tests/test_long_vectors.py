@@ -123,3 +123,10 @@ def test_every_method_takes_a_vector_past_the_limit_of_a_mode(make, tmp_path):
     for needs_a_matrix in (lambda: loaded.covariances_, loaded.distribution, loaded.mixture):
         with pytest.raises(ValueError, match="Use variances_"):
             needs_a_matrix()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_difference_in_the_first_component_is_found_under_white_noise(seed):
+    X, y = np.random.default_rng(seed).standard_normal((60, 8000), "f4"), np.arange(60) % 2
+    X[y == 1, :100] += 2
+    assert clustering_error(y, DEEM(random_state=0).fit_predict(X)) == 0

@@ -19,6 +19,7 @@ from .separation import Separation, separation
 
 _COMPONENTS, _MOST_COMPONENTS, _DIFFUSE_COMPONENTS = 50, 128, 256
 _DIFFUSE = 0.92  # the leading components' share of the variance, plus the spread of log distances
+_WIDE = 4  # entries a row, from which noise has about the same variance in every component
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
 _WHOLE_ROWS = 512  # entries, up to which clusters are separated on the rows, not their components
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
@@ -73,12 +74,24 @@ class Overview:
         return self._scores[:, :count].contiguous()
 
     @cached_property
+    def _denoised(self) -> Tensor:
+        """`components`, less the variance that noise gives to every one of them in wide data.
+
+        Half of a flat spectrum is a random projection, which would choose the neighbours.
+        """
+        points = self.components
+        if not self.diffuse or self.sample.p < _WIDE * self.sample.n:
+            return points
+        variances = points.square().mean(0)
+        return points * (1 - variances[-1] / variances.clamp_min(1e-30)).relu().sqrt()
+
+    @cached_property
     def graph(self) -> Graph:
-        return Graph.of(self.components, median_low(self.settings.clusters), self.diffuse)
+        return Graph.of(self._denoised, median_low(self.settings.clusters), self.diffuse)
 
     def smoothed(self, steps: tuple[int, ...]) -> list[Tensor]:
         """The rows' directions (n, d), averaged with their neighbours' so many times."""
-        points, views = directions(self.components[:, :_MOST_COMPONENTS]), []
+        points, views = directions(self._denoised[:, :_MOST_COMPONENTS]), []
         for step in range(1, max(steps) + 1):
             points = self.graph.times(points).div_(self.graph.degree)
             if step in steps:

@@ -86,6 +86,28 @@ def test_a_rare_cluster_that_the_sample_missed_is_found(sizes, dims, far, monkey
     assert torch.allclose(model.means_[rare], X[y == y.max()].mean(0), atol=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["wide", "long"])
+def test_a_rare_cluster_is_found_among_clusters_of_other_shapes(kind, monkeypatch):
+    monkeypatch.setattr(sampling, "_ROWS", 1000)
+    rng, y = np.random.default_rng(0), np.repeat(np.arange(4), [8000, 8000, 8000, 5])
+    noise = rng.normal(size=(len(y), 32))
+    if kind == "wide":
+        noise *= np.array([0.5, 0.7, 2, 2])[y, None]
+    else:
+        noise[np.arange(len(y)), y] *= 3
+    X = 6 * rng.normal(size=(4, 32))[y] + noise
+    assert clustering_error(y, DEEM(4, random_state=0).fit_predict(X)) == 0
+
+
+def test_a_wide_cluster_sheds_no_groups_in_a_stream():
+    X, y = far_apart([1000] * 3, (64,), gap=40)
+    means = torch.stack([X[y == j].mean(0) for j in range(3)])[y]
+    X, model = means + (X - means) * torch.tensor([0.7, 1.9, 0.7])[y, None], DEEM(3, random_state=0)
+    for rows in (*X[y < 2].split(250), *X.split(250)):
+        model.partial_fit(rows)
+    assert clustering_error(y, model.predict(X)) == 0
+
+
 @pytest.mark.parametrize("kind", ["heavy tails", "copies of an outlier"])
 def test_stray_rows_take_no_cluster_from_two_that_overlap(kind, monkeypatch):
     monkeypatch.setattr(sampling, "_ROWS", 1000)

@@ -99,6 +99,16 @@ def test_other_methods_take_the_start_and_a_refusal_says_why(photograph):
         fit(torch.from_numpy(X[:8]), init="scan")
 
 
+def test_a_stream_keeps_the_region_and_follows_a_drift(photograph):
+    X, y = planted(photograph, 1800, [-blob((7, 15))])
+    model = DEEM(2, random_state=0).fit(X[:300])
+    support, drift = model.support_.clone(), X.std() * blob((7, 15))
+    for step in range(1, 31):
+        model.partial_fit(X[250 + 50 * step : 300 + 50 * step] + min(1, step / 15) * drift)
+    assert torch.equal(model.support_, support)
+    assert clustering_error(y[:300], model.predict(X[:300] + drift)) < 0.1
+
+
 def test_stays_on_the_device(photograph):
     X, y = planted(photograph, 90, [-2 * blob((8, 8)), 2 * blob((17, 15))])
     with fake_gpu(counting=False):

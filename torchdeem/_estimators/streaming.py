@@ -17,6 +17,7 @@ from .._data.source import PerRow, Source
 from .._search.axes import model_axes
 from .._search.covariates import online_regression
 from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
+from .._search.method import is_local
 from .._search.settings import Settings
 from . import arguments, fitting, reporting, state
 from .fitting import Data
@@ -97,12 +98,11 @@ def _step(estimator: MixtureEstimator, batch: Source, settings: Settings) -> Upd
         {"_fixed_rule": estimator._fixed_rule, "penalty_": estimator.penalty_},
     )
     with fitting.computing(batch.device):
-        rows = batch
-        if method.robust and not settings.penalised:
-            model, rows = with_late_clusters(model, batch, seen)
+        if method.robust and not settings.penalised and not is_local(estimator.candidates_):
+            model = with_late_clusters(model, batch, seen)
         if model is not last.model:  # The penalty was for other clusters, in other entries.
             values = {"_fixed_rule": False, "penalty_": 0.0}
-        rows, regression = centred_batch(method, model, rows), None
+        rows, regression = centred_batch(method, model, batch), None
         penalty = None if values["_fixed_rule"] else values["penalty_"]
         model = online_step(method, model, rows, seen, penalty, estimator.shrinkage_)
         if last.regression is not None:

@@ -1,6 +1,5 @@
 """A whole fit: draw the sample, place it, search on it, and refine on all of the data."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -71,10 +70,11 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     fill, scaling = Imputer(found.filler) if found.filler else None, found.scaling
     whole = kept[0] if drawn.complete else replace(source, fill=fill, regression=regression)
     mendable = method.robust and not settings.penalised
-    searched = math.inf if drawn.exhaustive else drawn.source.n
-    regrouped = mending.regrouped(fitted, whole, searched, scaling, settings) if mendable else None
-    if regrouped is not None:
-        fitted, scaling = regrouped
+    regrouped = None
+    if mendable:
+        seen = ranks.lead(lambda: mending.sampled(fitted, kept[0], drawn.exhaustive), source.device)
+        regrouped = mending.regrouped(fitted, whole, seen, scaling, settings)
+    fitted, scaling = regrouped or (fitted, scaling)
     if not drawn.complete:
         whole = whole.scaled(scaling).settled()
     if not drawn.complete or regrouped:

@@ -2,26 +2,35 @@
 
 from dataclasses import replace
 
+import torch
+
 from .._data.source import Scaling, Source
 from .em.empty import without_empty_clusters
 from .em.low_rank import plain_m_step
 from .em.m_step import Posterior
-from .em.split_merge import split_and_merge
+from .em.split_merge import Sampled, split_and_merge, wholes_of
 from .labels import labels_by
-from .method import Fit
+from .method import Fit, is_local
 from .settings import Settings
 
 
+def sampled(fit: Fit, sample: Source, exhaustive: bool) -> Sampled:
+    means = fit.mixture.means[0]
+    if exhaustive:
+        return Sampled(0, torch.arange(len(means), device=means.device))
+    return Sampled(sample.n, wholes_of(fit.mixture, sample))
+
+
 def regrouped(
-    fit: Fit, source: Source, searched: float, scaling: Scaling, settings: Settings
+    fit: Fit, source: Source, sample: Sampled, scaling: Scaling, settings: Settings
 ) -> tuple[Fit, Scaling] | None:
     """The fit with the clear clusters that the search missed, unless the user led the search."""
     led = source.per_row.known is not None or source.per_row.start is not None
-    if led or settings.init != "auto":
+    if led or settings.init != "auto" or is_local(fit.candidates):
         return None
     if source.scaling is None:
         source = source.scaled(replace(scaling, radius=None))
-    found = split_and_merge(fit.mixture, fit.sure_rule, source, searched, scaling.radius)
+    found = split_and_merge(fit.mixture, fit.sure_rule, source, sample, scaling.radius)
     if found is None:
         return None
     fit = replace(fit, mixture=found.mixture, rule=found.rule, penalty=0.0, plan=None)

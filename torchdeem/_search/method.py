@@ -1,5 +1,6 @@
 """What every method offers, and what it gives."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, TypedDict
 
@@ -32,6 +33,11 @@ def row(
 ) -> Row:
     tried = Row(n_clusters=k, start=start, penalty=penalty, shrinkage=shrinkage)
     return tried | Row(criterion=criterion, value=value, chosen=chosen)
+
+
+def is_local(rows: Iterable[Mapping[str, object]]) -> bool:
+    """Whether a scan won. Its clusters are one to the mixture, which must not merge them."""
+    return any(each["chosen"] and each["criterion"] == "prominence" for each in rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,9 +51,14 @@ def rule_path(sample: Source, start: Start, settings: Settings, regress: bool) -
     m_step = plain_m_step(sample, shrinkage)
     steps, fit = _iterated(m_step, Posterior.from_labels(labels[None], k), 0.0, shrinkage, settings)
     rule = fit.sure_rule
-    if regress and not settings.max_iter and _missed(sample, rule, labels) > _MOST_MISSED:
-        rule = fit_logistic(sample, rule, labels[None], steps.precondition)
-        fit = replace(fit, rule=rule, regressed=True)
+    if (
+        regress
+        and not settings.max_iter
+        and (missed := _missed(sample, rule, labels)) > _MOST_MISSED
+    ):
+        regressed = fit_logistic(sample, rule, labels[None], steps.precondition)
+        if _missed(sample, regressed, labels) < missed:
+            rule, fit = regressed, replace(fit, rule=regressed, regressed=True)
     costly = k * sample.p * sum(e.values.shape[-1] for e in steps.spectra) > _PATH_WORK
     if k == 1 or costly or (start.conclusive and _in_most_entries(fit.mixture, sample)):
         return RulePath(m_step, fit, None, [])

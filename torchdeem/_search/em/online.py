@@ -27,17 +27,13 @@ def warm_up_rows(p: int, k: int) -> int:
     return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
 
 
-def with_late_clusters(model: Model, batch: Source, seen: float) -> tuple[Model, Source]:
-    """`model` with a cluster for each clear group in `batch`, and the rows to update it with."""
+def with_late_clusters(model: Model, batch: Source, seen: float) -> Model:
+    """`model` with a cluster for each clear group in the uncentred `batch`, if any are spare."""
     assert model.rule is not None
-    rows = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
-    rows = rows.scaled(Scaling(model.center))
-    found, strange = split_and_merge_online(model.mixture, model.rule, rows, seen)
-    if strange is not None:
-        weight = (~strange).to(batch.dtype)
-        per_row = replace(batch.per_row, weight=weight)
-        batch = replace(batch, per_row=per_row, total=float(weight.sum()))
-    return (model if found is None else Model(model.center, found.mixture, found.rule)), batch
+    batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
+    batch = batch.scaled(Scaling(model.center))
+    found = split_and_merge_online(model.mixture, model.rule, batch, seen)
+    return model if found is None else Model(model.center, found.mixture, found.rule)
 
 
 def centred_batch(method: Method, model: Model, batch: Source) -> Source:
@@ -66,7 +62,7 @@ def online_step(
 ) -> Model:
     """Blend the moments of the centred `batch` into a model that has `seen` rows behind it.
 
-    Without a `penalty`, the rule stays as it is.
+    Without a `penalty`, the rule keeps its coefficients, and only its borders move.
     """
     old, rate = model.mixture, step_size(batch, seen)
     posterior = Posterior.by(decider(model))
@@ -85,7 +81,9 @@ def online_step(
         factor = _blended_thin(old.factors[0][0], *new, rate, shrinkage)
         mixture = Mixture(weights, means, (factor[None],))
         return Model(
-            model.center, mixture, model.rule if penalty is None else _on_support(mixture, model)
+            model.center,
+            mixture,
+            _shifted(model, mixture) if penalty is None else _on_support(mixture, model),
         )
     past = tuple(factor[0] for factor in old.factors)
     moments = WhitenedMoments.by(past)
@@ -102,8 +100,19 @@ def online_step(
     factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
     mixture = Mixture(weights, means, factors)
     return Model(
-        model.center, mixture, model.rule if penalty is None else method.rule(mixture, penalty)
+        model.center,
+        mixture,
+        _shifted(model, mixture) if penalty is None else method.rule(mixture, penalty),
     )
+
+
+def _shifted(model: Model, new: Mixture) -> Rule:
+    """The model's rule, with each border moved as far as the means on its two sides."""
+    old, rule = model.mixture, model.rule
+    assert rule is not None
+    moves, weights = new.means - old.means, new.weights[:, None]
+    along = ((rule.coef - weights @ rule.coef) * (moves + weights @ moves)).sum(2)
+    return Rule(rule.coef, rule.intercept + (new.weights / old.weights).log() - along / 2)
 
 
 def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:

@@ -20,22 +20,14 @@ from ..._records import Mixture, Rule, join, take
 from ..._steps.covariance import whiteners
 from ..._steps.density import Density
 from ..._steps.m_step import normalised
-from ..._steps.merging import (
-    APART,
-    agglomerated,
-    deviance_costs,
-    free_cost,
-    group_means,
-    grouped,
-    squared_distances,
-)
+from ..._steps.merging import APART, agglomerated, deviance_costs, free_cost, group_means, grouped
+from ..._steps.strays import clear_groups
 
 _ROUNDS = 4
 _NOTHING = 1.0  # a deviance that only the merge of two halves, or of an empty cluster, stays under
 _FEWEST_KEPT, _MOST_KEPT, _NUMBERS = 512, 2048, 2**23  # of the furthest rows
-_FEWEST_ROWS = 2.5  # in a new cluster
-_NEAR = 0.25  # of a group's squared distance from any cluster: within it, other rows must be few
-_FEW = 0.25  # of the group's own
+_BLENDED = 12.0  # squared deviations between two clusters with no dip; halves of a normal have 7
+_FEWEST_COMPARED = 8  # rows of a pair, to measure those deviations
 
 Whitening = Callable[[Tensor], Tensor]
 
@@ -50,7 +42,16 @@ class Regrouped:
 
 
 @dataclass(frozen=True, eq=False)
+class Sampled:
+    """What the search's sample says of the clusters."""
+
+    n: int  # its rows; 0 if it was all of them
+    wholes: Tensor  # (K,) from `wholes_of`
+
+
+@dataclass(frozen=True, eq=False)
 class _Rows:
+    places: Tensor  # (m,) among their rank's rows
     x: Tensor  # (m, p)
     weight: Tensor  # (m,)
     labels: Tensor  # (m,)
@@ -63,23 +64,30 @@ class _Clusters:
     means: Tensor  # (K, p)
 
 
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    clusters: _Clusters
+    wholes: Tensor  # (K,)
+    reach: Tensor  # how far from the centre the new clusters' rows lie
+
+
 def split_and_merge(
-    mixture: Mixture, rule: Rule, source: Source, searched: float, radius: Tensor | None
+    mixture: Mixture, rule: Rule, source: Source, sample: Sampled, radius: Tensor | None
 ) -> Regrouped | None:
-    """Mend a fit to `searched` rows, or to all if that is infinite. `source` sets none aside."""
+    """Mend a fit to `source`, which sets no row aside."""
     white, found, ranks = _whitening(mixture.factors), None, source.ranks
     # A search that saw every row had reason for its small clusters, so only halves may merge.
-    limit = free_cost(source.p) if searched < math.inf else _NOTHING
-    clusters = _Clusters(mixture.weights[0] * min(searched, source.total), mixture.means[0])
+    limit, rows = (free_cost(source.p), sample.n) if sample.n else (_NOTHING, source.total)
+    clusters, wholes = _Clusters(mixture.weights[0] * rows, mixture.means[0]), sample.wholes
     for _ in range(_ROUNDS):
-        if not ranks.agree(_has_spare(clusters, white, limit)):
+        if not ranks.agree(_has_spare(clusters.sizes, white(clusters.means[wholes]), limit)):
             break
         clusters, far = _census(rule, clusters.means, source, radius)
-        moved = ranks.lead(partial(_moved, clusters, far, white, limit), source.device)
-        if moved is None:
+        move = partial(_moved, clusters, far, white, limit, partial(_given, wholes))
+        if (moved := ranks.lead(move, source.device)) is None:
             break
-        clusters, reach = moved
-        radius = None if radius is None else radius.maximum(2 * reach)
+        clusters, wholes = moved.clusters, moved.wholes
+        radius = None if radius is None else radius.maximum(2 * moved.reach)
         found = _regrouped(mixture, clusters, radius)
         rule = found.rule
     return found
@@ -87,27 +95,54 @@ def split_and_merge(
 
 def split_and_merge_online(
     mixture: Mixture, rule: Rule, batch: Source, seen: float
-) -> tuple[Regrouped | None, Tensor | None]:
-    """The same move for a model with `seen` rows behind it, and the groups in one new `batch`.
-
-    While a number is spare, it also says which rows (n,) may be the first of a new cluster. An
-    update from them would stretch the covariance until their like no longer stood out.
-    """
-    white, limit, found = _whitening(mixture.factors), free_cost(batch.p), None
+) -> Regrouped | None:
+    """The same move for a model with `seen` rows behind it, and the groups in one new `batch`."""
+    white, found = _whitening(mixture.factors), None
     clusters = _Clusters(mixture.weights[0] * seen, mixture.means[0])
     for _ in range(_ROUNDS):
-        if not _has_spare(clusters, white, limit):
-            return found, None
-        moved = _moved(clusters, _census(rule, clusters.means, batch, None)[1], white, limit)
-        if moved is None:
+        far = _census(rule, clusters.means, batch, None)[1]
+        wholes = partial(_wholes_without, mixture, batch)
+        if (moved := _moved(clusters, far, white, free_cost(batch.p), wholes)) is None:
             break
-        clusters, found = moved[0], _regrouped(mixture, moved[0], None)
-        rule = found.rule
-    squares = batch.map(
-        lambda c: white(c.x - clusters.means[_labels(rule, c)]).square().sum(1), len(clusters.sizes)
-    )
-    typical = squares.median()
-    return found, squares > typical + (_FEW * typical).clamp_min(APART)
+        clusters, found = moved.clusters, _regrouped(mixture, moved.clusters, None)
+        mixture, rule = found.mixture, found.rule
+    return found
+
+
+def wholes_of(mixture: Mixture, rows: Source) -> Tensor:
+    """(K,) the first piece of the whole to which each cluster belongs, by the spread of `rows`.
+
+    Pieces blend into each other, and together they lie far from all other clusters. The shared
+    covariance would not show that of a cluster that is wider than the rest.
+    """
+    rule, means = _rule_of(mixture), mixture.means[0]
+    k, expected = len(means), rule.logits(means)[0].T
+    margins = expected.diagonal()[:, None] - expected
+
+    def sums(chunk: Chunk) -> tuple[Tensor, Tensor]:
+        logits = rule.logits(chunk.x)[0].T
+        top, labels = logits.max(1)
+        errors = (top[:, None] - logits - margins[labels]).nan_to_num(0, 0, 0)
+        return grouped(errors.square(), labels, k, chunk.per_row.weight)
+
+    sizes, squares = rows.sum(sums, k)
+    counts = sizes + sizes[:, None]
+    ratios = ((margins + margins.T).square() * counts / (squares + squares.T)).nan_to_num(math.inf)
+    ratios = ratios.where(counts >= _FEWEST_COMPARED, math.inf)
+    numbers = wholes = torch.arange(k, device=means.device)
+    for _ in range(4):
+        wholes = wholes.minimum(wholes.where(ratios < _BLENDED, k).amin(1))
+    touching = ((ratios < APART) & (wholes != wholes[:, None])).any(1)
+    return wholes.where(~(touching & (wholes == wholes[:, None])).any(1), numbers)
+
+
+def _given(wholes: Tensor, strays: Tensor) -> Tensor:
+    return wholes
+
+
+def _wholes_without(mixture: Mixture, batch: Source, strays: Tensor) -> Tensor:
+    weight = mixture.weights.new_ones(batch.n).index_fill_(0, strays, 0)
+    return wholes_of(mixture, replace(batch, per_row=replace(batch.per_row, weight=weight)))
 
 
 def _labels(rule: Rule, chunk: Chunk) -> Tensor:
@@ -117,9 +152,13 @@ def _labels(rule: Rule, chunk: Chunk) -> Tensor:
 def _regrouped(before: Mixture, clusters: _Clusters, radius: Tensor | None) -> Regrouped:
     weights = clusters.sizes / clusters.sizes.sum()
     mixture = replace(before, weights=weights[None], means=clusters.means[None])
+    return Regrouped(mixture, _rule_of(mixture), radius)
+
+
+def _rule_of(mixture: Mixture) -> Rule:
     rule = Density.of(mixture).rule
     assert rule is not None
-    return Regrouped(mixture, rule, radius)
+    return rule
 
 
 def _whitening(factors: Factors) -> Whitening:
@@ -129,9 +168,9 @@ def _whitening(factors: Factors) -> Whitening:
     return lambda x: apply(x[None], matrices)[0]
 
 
-def _has_spare(clusters: _Clusters, white: Whitening, limit: float) -> Tensor:
+def _has_spare(sizes: Tensor, centres: Tensor, limit: float) -> Tensor:
     """Whether any two clusters are really one."""
-    costs = deviance_costs(clusters.sizes, white(clusters.means))
+    costs = deviance_costs(sizes, centres)
     costs.diagonal().fill_(math.inf)
     return costs.amin() < limit
 
@@ -143,13 +182,14 @@ def _census(
     k, p = means.shape
     most = max(8, min(max(_FEWEST_KEPT, min(4 * k, _MOST_KEPT)), _NUMBERS // p))
     nothing = means.new_zeros(most)
-    kept = [_Rows(means.new_zeros(most, p), nothing, nothing.long(), nothing - 1)]
+    kept = [_Rows(nothing.long(), means.new_zeros(most, p), nothing, nothing.long(), nothing - 1)]
 
     def sums(chunk: Chunk) -> tuple[Tensor, Tensor]:
         weight = chunk.weigh(torch.ones_like(chunk.x[:, 0]))
         labels = _labels(rule, chunk)
         misfit = (chunk.x - means[labels]).norm(dim=1).where(weight > 0, -1).nan_to_num(-1, -1)
-        rows = _furthest(_Rows(chunk.x, weight, labels, misfit), most)
+        places = chunk.rows.start + torch.arange(len(labels), device=labels.device)
+        rows = _furthest(_Rows(places, chunk.x, weight, labels, misfit), most)
         kept[0] = _furthest(join([kept[0], rows]), most)
         inside = misfit >= 0 if radius is None else chunk.x.norm(dim=1) <= radius
         return grouped(chunk.x, labels, k, weight * inside)
@@ -165,52 +205,25 @@ def _furthest(rows: _Rows, most: int) -> _Rows:
 
 
 def _moved(
-    clusters: _Clusters, far: _Rows, white: Whitening, limit: float
-) -> tuple[_Clusters, Tensor] | None:
-    """Give the numbers that merges free to the clearest groups in `far`; also their reach."""
+    clusters: _Clusters,
+    far: _Rows,
+    white: Whitening,
+    limit: float,
+    wholes_without: Callable[[Tensor], Tensor],
+) -> _Moved | None:
+    """Give the numbers that merges free to the clearest groups in `far`."""
     sizes, means = clusters.sizes, clusters.means
-    k, centres = len(sizes), white(means)
-    member, count = _clear_groups(sizes, centres, replace(far, x=white(far.x)))
+    k, centres, numbers = len(sizes), white(means), torch.arange(len(sizes), device=sizes.device)
+    member, count = clear_groups(sizes, centres, white(far.x), far.labels)
     if not count:
         return None
-    owners = agglomerated(sizes, centres, deviance_costs, max(1, k - count), limit)
-    free = (owners != torch.arange(k, device=sizes.device)).nonzero()[:, 0]
+    wholes = wholes_without(far.places[member >= 0])
+    owners = agglomerated(sizes, centres[wholes], deviance_costs, max(1, k - count), limit)
+    free = (owners != numbers).nonzero()[:, 0]
     if not len(free):
         return None
     taken = ((member >= 0) & (member < len(free))).nonzero()[:, 0]
     rows, labels = take(far, taken), torch.cat([owners, free[member[taken]]])
     found = group_means(torch.cat([means, rows.x]), labels, k, torch.cat([sizes, rows.weight]))
-    return _Clusters(*found), rows.x.norm(dim=1).max()
-
-
-def _clear_groups(sizes: Tensor, centres: Tensor, far: _Rows) -> tuple[Tensor, int]:
-    """(m,) each whitened row's group, the clearest first, or -1; and the number of groups."""
-    (k, d), m = centres.shape, len(far.x)
-    member = torch.full_like(far.labels, -1)
-    strange = (far.x - centres[far.labels]).square().sum(1) > d + 2 * math.sqrt(2 * d) + APART / 3
-    at = strange.nonzero()[:, 0]
-    if len(at) < _FEWEST_ROWS:
-        return member, 0
-    x, weight = far.x[at], far.weight[at]
-    every = torch.cat([sizes.clamp_min(1), torch.ones_like(weight)]), torch.cat([centres, x])
-    owners = agglomerated(*every, deviance_costs, 1, free_cost(d))
-    labels, count = owners[k:], k + len(at)
-    rows, middles = group_means(x, labels, count, None)
-    scatter = grouped((x - middles[labels]).square().sum(1, keepdim=True), labels, count, None)[1]
-    new = rows > _FEWEST_ROWS
-    new[owners[:k]] = False
-    if not len(groups := (new & (scatter[:, 0] > 1e-6 * d)).nonzero()[:, 0]):  # Copies are one row.
-        return member, 0
-    rows, middles = rows[groups], middles[groups]
-    spread = scatter[groups, 0] / (rows - 1)
-    distance = squared_distances(middles, centres).amin(1) - spread / rows
-    inside = torch.zeros(len(groups), m, dtype=torch.bool, device=x.device)
-    inside[:, at] = labels == groups[:, None]
-    near = squared_distances(middles, far.x) < (spread + _NEAR * distance)[:, None]
-    others = (near & ~inside).sum(1)
-    clear = (distance > (_FEW * spread).clamp_min(APART)) & (others <= _FEW * rows)
-    order = (distance * rows).where(clear, -1).argsort(descending=True)[: int(clear.sum())]
-    if not len(order):
-        return member, 0
-    found, place = inside[order].max(0)
-    return place.where(found, -1), len(order)
+    wholes = owners[wholes].where(owners == numbers, numbers)
+    return _Moved(_Clusters(*found), wholes, rows.x.norm(dim=1).max())

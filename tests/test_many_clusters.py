@@ -78,11 +78,12 @@ def test_a_rare_cluster_that_the_sample_missed_is_found(sizes, dims, far, monkey
     monkeypatch.setattr(sampling, "_ROWS", 400)
     X, y = far_apart(sizes, dims, gap=25)
     X[y == y.max()] += (far - 1) * X[y == y.max()].mean(0)
+    X[(y == 0).nonzero()[-1]] = 1e30
     for data in (X, DataLoader(X, 4096)):
         model = DEEM(len(sizes), random_state=0).fit(data)
-        assert clustering_error(y, model.labels_) == 0
+        assert clustering_error(y, model.labels_) * len(y) < 1.5
     rare = model.labels_[y == y.max()][0]
-    assert float(model.weights_[rare]) == pytest.approx(4 / len(X))
+    assert float(model.weights_[rare]) == pytest.approx(4 / (len(X) - 1))
     assert torch.allclose(model.means_[rare], X[y == y.max()].mean(0), atol=1e-3)
 
 

@@ -1,5 +1,6 @@
 """A whole fit: draw the sample, place it, search on it, and refine on all of the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._data.covariates import Regression
-from .._data.sampling import draw_sample
+from .._data.sampling import Sample, draw_sample
 from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
@@ -66,32 +67,44 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
         return replace(found, filler=filler)
 
     found = ranks.lead(search, source.device)
-    fitted, regression = found.fit, found.regression
-    fill, scaling = Imputer(found.filler) if found.filler else None, found.scaling
-    whole = kept[0] if drawn.complete else replace(source, fill=fill, regression=regression)
-    mendable = method.robust and not settings.penalised
-    regrouped = None
-    if mendable:
-        seen = ranks.lead(lambda: mending.sampled(fitted, kept[0], drawn.exhaustive), source.device)
-        regrouped = mending.regrouped(fitted, whole, seen, scaling, settings)
-    fitted, scaling = regrouped or (fitted, scaling)
-    if not drawn.complete:
-        whole = whole.scaled(scaling).settled()
-    if not drawn.complete or regrouped:
-        fitted = method.refine(fitted, whole, _seen_from(settings, scaling))
-        fitted, whole, _ = _alternated(method, fitted, whole, settings)
-        regression = whole.regression
-    if mendable and ranks.lead(lambda: mending.has_empty(fitted, kept[0]), source.device):
-        fitted = mending.filled(fitted, whole)
+    found = _on_all_rows(method, found, source, drawn, lambda: kept[0], settings)
 
     def conclude() -> Outcome:
-        result = _renumbered(fitted, kept[0], settings)
+        result = _renumbered(found.fit, kept[0], settings)
         axes = None if result.rule is None else score_axes(kept[0], result.rule)
         model = to_data_units(result.mixture, result.rule, found.scaling)
         counts = drawn.source.n, found.outliers
-        return Outcome(model, regression, axes, replace(result, plan=None), *counts)
+        return Outcome(model, found.regression, axes, replace(result, plan=None), *counts)
 
     return ranks.lead(conclude, source.device)
+
+
+def _on_all_rows(
+    method: Method,
+    found: _Searched,
+    source: Source,
+    drawn: Sample,
+    sample: Callable[[], Source],
+    settings: Settings,
+) -> _Searched:
+    """Mend and refine what the search `found`. Only the first rank has its scaled `sample`."""
+    ranks, fit, scaling, regrouped = source.ranks, found.fit, found.scaling, None
+    fill = Imputer(found.filler) if found.filler else None
+    whole = sample() if drawn.complete else replace(source, fill=fill, regression=found.regression)
+    if mendable := method.robust and not settings.penalised:
+        seen = ranks.lead(lambda: mending.sampled(fit, sample(), drawn.exhaustive), source.device)
+        regrouped = mending.regrouped(fit, whole, seen, scaling, settings)
+        fit, scaling = regrouped or (fit, scaling)
+    if not drawn.complete:
+        whole = whole.scaled(scaling).settled()
+        # The sample's lone rows may have found their cluster.
+        found = replace(found, outliers=0) if regrouped else found
+    if not drawn.complete or regrouped:
+        fit = method.refine(fit, whole, _seen_from(settings, scaling))
+        fit, whole, _ = _alternated(method, fit, whole, settings)
+    if mendable and ranks.lead(lambda: mending.has_empty(fit, sample()), source.device):
+        fit = mending.filled(fit, whole)
+    return replace(found, fit=fit, regression=whole.regression)
 
 
 def _counts(method: Method, source: Source, settings: Settings) -> tuple[int, ...]:

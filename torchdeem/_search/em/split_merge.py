@@ -192,7 +192,7 @@ def _census(
         rows = _furthest(_Rows(places, chunk.x, weight, labels, misfit), most)
         kept[0] = _furthest(join([kept[0], rows]), most)
         inside = misfit >= 0 if radius is None else chunk.x.norm(dim=1) <= radius
-        return grouped(chunk.x, labels, k, weight * inside)
+        return grouped(chunk.x.where(inside[:, None], 0), labels, k, weight * inside)
 
     sizes, totals = source.sum(sums, k)
     weights, means = normalised(sizes, totals, source.total)

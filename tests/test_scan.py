@@ -59,6 +59,12 @@ def test_counts_the_clusters(photograph, places):
     assert model.n_clusters_ == len(places) + 1 and clustering_error(y, model.labels_) < 0.05
 
 
+def test_the_rule_covers_both_places_of_one_difference(photograph):
+    model = fit(planted(photograph, 240, [-blob((5, 5)) - blob((18, 17))])[0])
+    assert "local region" in model.summary()
+    assert model.support_[5, 5] and model.support_[18, 17] and not model.support_[4, 20]
+
+
 def test_claims_no_region_where_there_is_none(photograph):
     for X in (crops(photograph, 200, 1), load_digits(n_class=2).images):
         assert "local" not in fit(X).summary()

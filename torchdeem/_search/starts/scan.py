@@ -28,6 +28,7 @@ _NEARBY, _TERMS = 160, 10  # filters that may sharpen a cut, and how many do
 _REACH, _LEAST_REACH = 3.0, 0.2  # "the rest" begins this many widths, or shares of a side, away
 _EXCESS = 0.1  # a difference adds variance: the worth of a filter's log excess of it
 _CORE, _MARGIN = 0.5, 2  # a region's edge, as a share of its peak, and the steps beyond it
+_ELSEWHERE = 0.6  # the share of that peak at which another place joins the region
 _ASKED_ROWS, _COMPARED_ENTRIES, _NEIGHBOURS = 128, 384, 3  # in the vote of neighbours
 _LEAST_CELL = 0.06  # the share of the samples that makes a combination of cuts a cluster
 
@@ -160,11 +161,13 @@ def _side_means(cuts: _Cuts) -> Tensor:
 
 
 def _region(x: Tensor, cuts: _Cuts, grid: Grid) -> Tensor:
-    """The entries of the grid that differ across a cut and hang together, with a margin."""
+    """The entries of the grid that differ across a cut and hang together with a peak, plus a margin."""
     differs = (standardised(cuts.sides) @ standardised(x.T).T / len(x)).abs()
     peak = (differs * cuts.near).amax(1, keepdim=True)
     inside = (differs > (_CORE * peak).clamp_min(3 / len(x) ** 0.5)).to(x.dtype)
-    region = (differs == peak).to(x.dtype) * cuts.near
+    chance = (math.sqrt(2 * math.log(x.shape[1])) + 1) / len(x) ** 0.5
+    elsewhere = differs > (_ELSEWHERE * peak).clamp_min(chance)
+    region = (((differs == peak) & cuts.near) | elsewhere).to(x.dtype)
     for _ in range(max(grid.dims) // 3):
         region = region.maximum(dilated(region, grid.dims) * inside)
     for _ in range(_MARGIN):  # The surroundings tell what the background would have been.

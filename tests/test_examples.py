@@ -61,8 +61,8 @@ def test_the_manuals_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_pseudo_labels():
-    found = errors(run(EXAMPLES / "pseudo_labels.py", "--epochs=2"))
+def test_pseudo_labels(script):
+    found = errors(script("pseudo_labels.py", "--epochs=2"))
     assert len(found) == 2 and found[-1] < 30
 
 
@@ -77,8 +77,9 @@ def test_local_difference(script, tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 1000
 
 
-def test_volumes(tmp_path):
-    assert errors(run(EXAMPLES / "volumes.py", "--side=12", cwd=tmp_path))[0] < 3
+def test_volumes(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert errors(script("volumes.py", "--side=12"))[0] < 3
     assert (tmp_path / "voxels.png").stat().st_size > 1000
 
 

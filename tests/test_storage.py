@@ -77,6 +77,16 @@ def test_files_of_version_one_still_open(name):
     assert model._input_format is fresh._input_format is None
 
 
+def test_models_of_version_two_still_open():
+    kept = pickle.loads((SAVED / "version2_models.pkl").read_bytes())
+    X, z, fresh = kept["X"], kept["covariates"], DEEM()
+    fresh.load_state_dict(kept["state_dict"])
+    for model in (torchdeem.load(SAVED / "version2_deem.pt"), kept["model"], fresh):
+        torch.testing.assert_close((model(X, z), model.score_samples(X, z)), kept["outputs"])
+        assert model.covariate_names_ == ["age", "site=B"] and model.mask_.sum() == 18
+        assert model.partial_fit(X, covariates=z).n_samples_seen_ == 2 * len(X)
+
+
 def test_the_input_format_travels_with_the_model(pickled, tmp_path):
     X, old = pickled["X"], pickled["models"]["stream"]
     old.partial_fit(X).save(tmp_path / "old.pt")

@@ -9,6 +9,7 @@ from ..._data.source import Chunk, Source
 from ..._linalg import eigh, orthonormal
 
 _EXACT = 400  # entries, up to which their whole scatter is decomposed
+_FEW_ROWS = 128  # up to which their whole span is decomposed
 _SKETCH = 2**23  # numbers
 
 
@@ -19,7 +20,7 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
         return x @ eigh(_weighted(x, sample) @ x)[1].flip(1)
     if sample.held is None and sample.p > 2 * (size := _SKETCH // sample.n):
         sample = _sketched(sample, size, generator)
-    width = min(count + 10, sample.p, sample.n)
+    width = min(sample.n if sample.n <= _FEW_ROWS else count + 10, sample.p, sample.n)
     draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
     scores = draws.to(sample.device, sample.dtype)
     for _ in range(3 if width < min(sample.p, sample.n, _EXACT // 2) else 1):

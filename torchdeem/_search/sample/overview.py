@@ -18,6 +18,7 @@ from .screening import allowances, screened
 from .separation import Separation, separation
 
 _COMPONENTS, _MOST_COMPONENTS, _DIFFUSE_COMPONENTS = 50, 128, 256
+_ROWS_A_COMPONENT = 12  # with fewer, further components are mostly noise
 _DIFFUSE = 0.92  # the leading components' share of the variance, plus the spread of log distances
 _WIDE = 4  # entries a row, from which noise has about the same variance in every component
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
@@ -51,10 +52,12 @@ class Overview:
 
     @cached_property
     def diffuse(self) -> bool:
-        """Whether the rows lie near a sphere of many dimensions, as embeddings and genes do.
+        """Whether the rows are vectors near a sphere of many dimensions, as embeddings are.
 
         Pictures and signals have most of their variance in a few components, or vary in size.
         """
+        if max(self.sample.dims) < self.sample.p:
+            return False
         leading = self.scores[:, : min(_COMPONENTS, self.sample.n // 4)]
         radii = self.scores.norm(dim=1).log()
         spread = (radii - radii.median()).abs().median() * 1.48
@@ -63,7 +66,7 @@ class Overview:
     @cached_property
     def components(self) -> Tensor:
         """The principal components in which to look for neighbours."""
-        count = min(_DIFFUSE_COMPONENTS, self.sample.n // 2, self.sample.p)
+        count = min(_DIFFUSE_COMPONENTS, self.sample.n // _ROWS_A_COMPONENT, self.sample.p)
         return (
             self._leading(count) if self.diffuse and count > self.scores.shape[1] else self.scores
         )
@@ -73,6 +76,11 @@ class Overview:
             self._scores = principal_scores(self.sample, count, self.settings.generator)
         return self._scores[:, :count].contiguous()
 
+    @property
+    def _wide(self) -> bool:
+        """Whether the rows are diffuse, and have far more entries than there are rows."""
+        return self.sample.p >= _WIDE * self.sample.n and self.diffuse
+
     @cached_property
     def _denoised(self) -> Tensor:
         """`components`, less the variance that noise gives to every one of them in wide data.
@@ -80,7 +88,7 @@ class Overview:
         Half of a flat spectrum is a random projection, which would choose the neighbours.
         """
         points = self.components
-        if not self.diffuse or self.sample.p < _WIDE * self.sample.n:
+        if not self._wide:
             return points
         variances = points.square().mean(0)
         return points * (1 - variances[-1] / variances.clamp_min(1e-30)).relu().sqrt()
@@ -138,6 +146,7 @@ class Overview:
         if k not in self._labels:
             sample = self.sample
             direct = sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK
+            direct = direct and not (self._thrifty and self._wide)
             view = None if direct or not self._thrifty else self.scores
             runs = 4 if direct and self._thrifty else 10
             self._labels[k] = kmeans_labels(sample, k, self.settings, view, runs)

@@ -29,10 +29,9 @@ def sparsest(
 
     # A rule that keeps the labels but is unsure of them would lose them on new data.
     same, doubt, lead = (part / sample.total for part in sample.sum(kept, sparse.width))
-    figures = torch.stack([torch.minimum(same, 1 - doubt / 2), lead.amin(1)])
-    (values, leads), least = (
-        figures.tolist(),
-        1 - (_CERTAIN_LABELS_LOST if certain else _LABELS_LOST),
-    )
-    fine = (i for i, value in enumerate(values) if value >= least and leads[i] >= 0)
-    return next(fine, None), values
+    figures = torch.stack([torch.minimum(same, 1 - doubt / 2), same, lead.amin(1)]).tolist()
+    least = 1 - (_CERTAIN_LABELS_LOST if certain else _LABELS_LOST)
+    fine = [
+        a >= 1 - _LABELS_LOST and b >= least and c >= 0 for a, b, c in zip(*figures, strict=True)
+    ]
+    return (fine.index(True) if any(fine) else None), figures[0]

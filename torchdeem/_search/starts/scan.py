@@ -161,7 +161,7 @@ def _side_means(cuts: _Cuts) -> Tensor:
 
 
 def _region(x: Tensor, cuts: _Cuts, grid: Grid) -> Tensor:
-    """The entries of the grid that differ across a cut and hang together with a peak, plus a margin."""
+    """The entries of the grid that differ across a cut around its peaks, with a margin."""
     differs = (standardised(cuts.sides) @ standardised(x.T).T / len(x)).abs()
     peak = (differs * cuts.near).amax(1, keepdim=True)
     inside = (differs > (_CORE * peak).clamp_min(3 / len(x) ** 0.5)).to(x.dtype)

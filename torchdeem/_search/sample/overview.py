@@ -146,9 +146,11 @@ class Overview:
         if k not in self._labels:
             sample = self.sample
             direct = sample.held is not None and sample.n * sample.p * k <= _DIRECT_WORK
-            direct = direct and not (self._thrifty and self._wide)
-            view = None if direct or not self._thrifty else self.scores
-            runs = 4 if direct and self._thrifty else 10
+            view, runs = None, 10
+            if self._thrifty and self._wide:
+                view = self._denoised
+            elif self._thrifty:
+                view, runs = (None, 4) if direct else (self.scores, 10)
             self._labels[k] = kmeans_labels(sample, k, self.settings, view, runs)
         return self._labels[k]
 

@@ -21,6 +21,7 @@ _SPARSE = 0.25  # the most of the entries, or of the rows, in a rule for correct
 # The evidence that a local difference needs, and what it needs against clusters that stand out.
 _LOCAL, _LOCAL_AGAINST_RIVAL = 0.26, 0.5
 _SAME = 0.8  # the share of labels on which two partitions agree, if they are one
+_FOLLOWED = 0.97  # the share of the rows beside a gap that a rule must label alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ def _gapped(overview: Overview, choice: Choice, rule: Rule) -> bool:
     if not (isinstance(winner, Partition) and winner.gapped):
         return False
     k = max(winner.start.k, rule.intercept.shape[1])
-    return agreement(labels_by(rule, _view(overview))[0], winner.labels, k) < _SAME
+    return agreement(labels_by(rule, _view(overview))[0], winner.labels, k) < _FOLLOWED
 
 
 def _by_cohesion(overview: Overview, starts: list[Start], doubted: bool = False) -> Choice | None:

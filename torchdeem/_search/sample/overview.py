@@ -21,6 +21,7 @@ _COMPONENTS, _MOST_COMPONENTS, _DIFFUSE_COMPONENTS = 50, 128, 256
 _ROWS_A_COMPONENT = 12  # with fewer, further components are mostly noise
 _DIFFUSE = 0.92  # the leading components' share of the variance, plus the spread of log distances
 _WIDE = 4  # entries a row, from which noise has about the same variance in every component
+_NOISY = 16  # entries a row, from which tensors too may count as diffuse
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
 _WHOLE_ROWS = 512  # entries, up to which clusters are separated on the rows, not their components
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
@@ -52,11 +53,12 @@ class Overview:
 
     @cached_property
     def diffuse(self) -> bool:
-        """Whether the rows are vectors near a sphere of many dimensions, as embeddings are.
+        """Whether the rows lie near a sphere of many dimensions, as embeddings and genes do.
 
         Pictures and signals have most of their variance in a few components, or vary in size.
+        Tensors do better on the diffusion map, unless they are so few that noise rules them.
         """
-        if max(self.sample.dims) < self.sample.p:
+        if max(self.sample.dims) < self.sample.p < _NOISY * self.sample.n:
             return False
         leading = self.scores[:, : min(_COMPONENTS, self.sample.n // 4)]
         radii = self.scores.norm(dim=1).log()

@@ -21,6 +21,7 @@ from ..sample.overview import Overview
 from ..start import Start
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 400
+_ENOUGH_ROWS, _LUCK = 64, 2.0  # with fewer rows, the best of many cuts gains this over √n by luck
 _MOST_CLUSTERS = 6
 _ORDERED, _SMOOTH = 0.97, 0.6  # roughness below which a mode has some order, and a clear one
 _PEAKS, _SEEDS = 64, 20  # filters that are cut exactly, and cuts that are sharpened
@@ -100,6 +101,7 @@ def _best_cuts(x: Tensor, z: Tensor, grid: Grid) -> _Cuts:
     # Some backgrounds have gaps everywhere, such as strokes of ink.
     usual = (evidence + _surprise(explained)).median()
     evidence += _surprise(explained.maximum(_explained_by_neighbours(sides, even, near))) - usual
+    evidence -= _LUCK * max(0, n**-0.5 - _ENOUGH_ROWS**-0.5)
     order = torch.tensor(distinct(evidence, sides, _SEEDS), device=x.device)
     return take(_Cuts(sides, scores, evidence, near), order)
 

@@ -91,9 +91,10 @@ def _on_all_rows(
     ranks, fit, scaling, regrouped = source.ranks, found.fit, found.scaling, None
     fill = Imputer(found.filler) if found.filler else None
     whole = sample() if drawn.complete else replace(source, fill=fill, regression=found.regression)
-    if mendable := method.robust and not settings.penalised:
+    mendable = method.robust and not settings.penalised
+    if mendable and mending.may_regroup(fit, whole, settings):
         seen = ranks.lead(lambda: mending.sampled(fit, sample(), drawn.exhaustive), source.device)
-        regrouped = mending.regrouped(fit, whole, seen, scaling, settings)
+        regrouped = mending.regrouped(fit, whole, seen, scaling)
         fit, scaling = regrouped or (fit, scaling)
     if not drawn.complete:
         whole = whole.scaled(scaling).settled()

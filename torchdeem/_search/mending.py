@@ -14,6 +14,12 @@ from .method import Fit, is_local
 from .settings import Settings
 
 
+def may_regroup(fit: Fit, source: Source, settings: Settings) -> bool:
+    """Not if the user led the search, or a scan won it."""
+    led = source.per_row.known is not None or source.per_row.start is not None
+    return not led and settings.init == "auto" and not is_local(fit.candidates)
+
+
 def sampled(fit: Fit, sample: Source, exhaustive: bool) -> Sampled:
     means = fit.mixture.means[0]
     if exhaustive:
@@ -22,21 +28,17 @@ def sampled(fit: Fit, sample: Source, exhaustive: bool) -> Sampled:
 
 
 def regrouped(
-    fit: Fit, source: Source, sample: Sampled, scaling: Scaling, settings: Settings
+    fit: Fit, source: Source, sample: Sampled, scaling: Scaling
 ) -> tuple[Fit, Scaling] | None:
-    """The fit with the clear clusters that the search missed, unless the user led the search."""
-    led = source.per_row.known is not None or source.per_row.start is not None
-    if led or settings.init != "auto" or is_local(fit.candidates):
-        return None
+    """The fit with the clear clusters that the search missed, if there are any."""
     if source.scaling is None:
         source = source.scaled(replace(scaling, radius=None))
     found = split_and_merge(fit.mixture, fit.sure_rule, source, sample, scaling.radius)
     if found is None:
         return None
     fit = replace(fit, mixture=found.mixture, rule=found.rule, penalty=0.0, plan=None)
-    return replace(fit, evident=True, fixed=False, regressed=False), replace(
-        scaling, radius=found.radius
-    )
+    fit = replace(fit, evident=True, fixed=False, regressed=False)
+    return fit, replace(scaling, radius=found.radius)
 
 
 def has_empty(fit: Fit, sample: Source) -> bool:

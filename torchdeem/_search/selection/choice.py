@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -88,19 +89,16 @@ def _global_choice(
     sparse = Choice(best, rule, [], _reason(overview, best.start))
     if not free or overview.most_clusters == 1:
         return sparse
+    cohesive = cache(partial(_by_cohesion, overview, broad))
     if overview.large and spread_bic(overview, max(2, k)) < best.score:
-        return _by_cohesion(overview, broad)
-    if (
-        overview.large
-        and (other := _by_cohesion(overview, broad))
-        and _gapped(overview, other, rule)
-    ):
+        return cohesive()
+    if overview.large and (other := cohesive()) and _gapped(overview, other, rule):
         return other  # A few of many entries always show some groups.
     if overview.normal:
-        return sparse if k == 1 or best.score <= -1 else _by_cohesion(overview, broad, True)
+        return sparse if k == 1 or best.score <= -1 else _doubted(cohesive())
     # Corrections can bend real clusters of any shape toward the model. So their rule must be one
     # that the graph could not have found: a sparse one, where no partition stands out.
-    other, sample = _by_cohesion(overview, broad), overview.sample
+    other, sample = cohesive(), overview.sample
     few = int(rule.coef.any(1).sum()) <= _SPARSE * min(sample.p, sample.n)
     rivalled = other and isinstance(other.winner, Partition) and other.winner.clear
     if few and best.score <= -1 and not rivalled:
@@ -117,13 +115,18 @@ def _gapped(overview: Overview, choice: Choice, rule: Rule) -> bool:
     return agreement(labels_by(rule, _view(overview))[0], winner.labels, k) < _FOLLOWED
 
 
-def _by_cohesion(overview: Overview, starts: list[Start], doubted: bool = False) -> Choice | None:
-    """If clusters are `doubted`, only ones that stand clearly apart count as evident."""
+def _by_cohesion(overview: Overview, starts: list[Start]) -> Choice | None:
     if not starts:
         return None
     winner, partitions = most_cohesive(overview, starts)
-    reason = _reason(overview, winner.start)
-    return Choice(winner, None, partitions, reason, winner.clear or not doubted)
+    return Choice(winner, None, partitions, _reason(overview, winner.start))
+
+
+def _doubted(choice: Choice | None) -> Choice | None:
+    """Where BIC backs no clusters, only ones that stand clearly apart count as evident."""
+    if choice is None:
+        return None
+    return replace(choice, evident=isinstance(choice.winner, Partition) and choice.winner.clear)
 
 
 def _reason(overview: Overview, start: Start) -> str:

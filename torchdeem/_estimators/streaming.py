@@ -93,21 +93,20 @@ def _refit(estimator: MixtureEstimator, rows: Source, settings: Settings) -> Upd
 
 def _step(estimator: MixtureEstimator, batch: Source, settings: Settings) -> Update:
     method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
-    model, values = (
-        last.model,
-        {"_fixed_rule": estimator._fixed_rule, "penalty_": estimator.penalty_},
-    )
+    model, fixed, penalty = last.model, estimator._fixed_rule, estimator.penalty_
     with fitting.computing(batch.device):
         if method.robust and not settings.penalised and not is_local(estimator.candidates_):
             model = with_late_clusters(model, batch, seen)
         if model is not last.model:  # The penalty was for other clusters, in other entries.
-            values = {"_fixed_rule": False, "penalty_": 0.0}
+            fixed, penalty = False, 0.0
         rows, regression = centred_batch(method, model, batch), None
-        penalty = None if values["_fixed_rule"] else values["penalty_"]
-        model = online_step(method, model, rows, seen, penalty, estimator.shrinkage_)
+        model = online_step(
+            method, model, rows, seen, None if fixed else penalty, estimator.shrinkage_
+        )
         if last.regression is not None:
             model, regression = online_regression(model, rows, seen)
         reporting.require_representable(model)
         axes = model_axes(model)
     counts = {"n_samples_seen_": seen + batch.total, "n_iter_": estimator.n_iter_ + 1}
-    return Fitted(model, last.grid, regression), axes, values | counts
+    values = counts | {"_fixed_rule": fixed, "penalty_": penalty}
+    return Fitted(model, last.grid, regression), axes, values

@@ -33,7 +33,9 @@ def pieces(x: Tensor, least: int, weight: Tensor | None) -> tuple[Tensor, int]:
     return labels, count
 
 
-def merged(x: Tensor, labels: Tensor, count: int, k: int, weight: Tensor | None) -> Tensor:
-    """From `count` clusters down to `k`, by Ward's criterion."""
+def merged(
+    x: Tensor, labels: Tensor, count: int, k: int, weight: Tensor | None, steps: int
+) -> Tensor:
+    """From `count` clusters down to `k` by Ward's criterion, and then `steps` of k-means."""
     owners = agglomerated(*group_means(x, labels, count, weight), ward_costs, k)
-    return compacted(owners)[0][labels]
+    return lloyd(x, compacted(owners)[0][labels], k, weight, steps)

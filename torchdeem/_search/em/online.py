@@ -64,7 +64,16 @@ def online_step(
 
     Without a `penalty`, the rule keeps its coefficients, and only its borders move.
     """
-    old, rate = model.mixture, step_size(batch, seen)
+    mixture = _blended(model, batch, step_size(batch, seen), shrinkage)
+    if penalty is None:
+        return Model(model.center, mixture, _shifted(model, mixture))
+    if is_thin(mixture.factors):
+        return Model(model.center, mixture, _on_support(mixture, model))
+    return Model(model.center, mixture, method.rule(mixture, penalty))
+
+
+def _blended(model: Model, batch: Source, rate: float, shrinkage: float) -> Mixture:
+    old = model.mixture
     posterior = Posterior.by(decider(model))
     shares, centres = cluster_means(batch, posterior)
     kept, added = old.weights * (1 - rate), shares * rate
@@ -79,12 +88,7 @@ def online_step(
         variances, patterns = within_patterns(batch, posterior, centres)
         new = variances + apart.square().sum(0), torch.cat([patterns, apart])
         factor = _blended_thin(old.factors[0][0], *new, rate, shrinkage)
-        mixture = Mixture(weights, means, (factor[None],))
-        return Model(
-            model.center,
-            mixture,
-            _shifted(model, mixture) if penalty is None else _on_support(mixture, model),
-        )
+        return Mixture(weights, means, (factor[None],))
     past = tuple(factor[0] for factor in old.factors)
     moments = WhitenedMoments.by(past)
     if old.shared:
@@ -98,12 +102,7 @@ def online_step(
     blended = [p.lerp(_steadied(s, p, shrinkage), step) for p, s in zip(past, modes, strict=True)]
     factors = moments.factors((*blended, 1 + (variance - 1) * step))
     factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
-    mixture = Mixture(weights, means, factors)
-    return Model(
-        model.center,
-        mixture,
-        _shifted(model, mixture) if penalty is None else method.rule(mixture, penalty),
-    )
+    return Mixture(weights, means, factors)
 
 
 def _shifted(model: Model, new: Mixture) -> Rule:

@@ -6,7 +6,6 @@ import torch
 
 from ..._steps.bisecting import merged, pieces
 from ..._steps.covariance import add_diagonal, ridge, root
-from ..._steps.kmeans import lloyd
 from ..._steps.merging import group_means
 from ..sample.overview import Overview
 
@@ -55,7 +54,7 @@ def _normal_clusters(overview: Overview) -> int:
     most = min(n // 4, _MANY)
     labels, count = pieces(x, min(n // 4, 2 * most), weight)
     for k in range(most, 0, -1):
-        labels, count = lloyd(x, merged(x, labels, count, k, weight), k, weight, 2), k
+        labels, count = merged(x, labels, count, k, weight, 2), k
         sizes, means = group_means(x, labels, k, weight)
         residuals = (x - means[labels]) * weight[:, None]
         within = residuals.T @ residuals / n
@@ -71,7 +70,7 @@ def _communities(overview: Overview) -> tuple[int, float]:
     labels, count = pieces(x, min(len(x) // _ROWS_A_COMMUNITY, _MOST_COMMUNITIES), weight)
     k, counts, figures = count, [], []
     while k > 1:
-        labels, count = lloyd(x, merged(x, labels, count, k, weight), k, weight, 2), k
+        labels, count = merged(x, labels, count, k, weight, 2), k
         kept, volumes = (part[0] for part in overview.graph.volumes(labels[None], k))
         total = volumes.sum().clamp_min(1e-9)
         kept, chance = kept / total, volumes / total

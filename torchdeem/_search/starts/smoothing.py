@@ -4,7 +4,6 @@ A long walk gathers a large topic into one place, so that clusters of very uneve
 """
 
 from ..._steps.bisecting import halved, merged, pieces
-from ..._steps.kmeans import lloyd
 from ..sample.overview import Overview
 from ..start import Start
 
@@ -20,10 +19,8 @@ def propose(overview: Overview) -> list[Start]:
     for steps, x in zip(_STEPS, overview.smoothed(_STEPS), strict=True):
         labels, count = pieces(x, max(most, min(sample.n // 6, 3 * most + 16)), weight)
         for k in sorted(wanted, reverse=True):
-            labels, count = lloyd(x, merged(x, labels, count, k, weight), k, weight, 3), k
-            again = lloyd(
-                x, merged(x, halved(x, labels, k, weight), 2 * k, k, weight), k, weight, 3
-            )
+            labels, count = merged(x, labels, count, k, weight, 3), k
+            again = merged(x, halved(x, labels, k, weight), 2 * k, k, weight, 3)
             found.append(Start(f"smoothed {steps}", "from neighbours", k, again))
         settings.tick()
     return found

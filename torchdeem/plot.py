@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from . import DEEM, TensorGMM
+    from ._estimators.deem import DEEM
+    from ._estimators.gmm import TensorGMM
 
 __all__ = ["coordinates", "covariances", "criterion", "discriminant", "means", "support"]
 

@@ -165,3 +165,8 @@ def to_tensor(array: Array, dtype: torch.dtype) -> Tensor:
     native = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}[dtype]
     array = np.require(array, native, ["C", "A", "W", "E"])
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    """An array of any values, from any device and outside any graph."""
+    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)

@@ -3,84 +3,33 @@
 import math
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
-from .._data.coding import Coding, coded_names
+from .._data.coding import coded_names
 from .._data.ranks import Ranks
-from .._errors import not_fitted, unformed
+from .._errors import unformed
 from .._kronecker import outer
 from .._low_rank import variances_of
-from .._random import make_generator
-from .._search.method import Method
-from .._search.settings import Settings
 from ..nn import TensorNormalMixture
-from ..nn._tensors import never_half
-from . import arguments, details, fitting, module, outputs, saving, scikit_learn, state, streaming
-from .details import Detail
-from .prediction import evaluate, log_densities, weighted_mean, working_dtype
+from . import arguments, fitting, outputs, saving, state, streaming, wrappers
+from .prediction import evaluate, weighted_mean
+from .scikit_learn import ScikitLearnEstimator
 from .tensor_normal import draw, mixture_distribution
 from .trainable import TrainableMixture
 
 Self = TypeVar("Self", bound="MixtureEstimator")
 
-_FITTED = {*details.NAMES, "weights_", "means_", "center_", "labels_", "covariate_effects_"}
-_RULE = {"coef_", "intercept_"}
 
-
-class MixtureEstimator(nn.Module):
+class MixtureEstimator(ScikitLearnEstimator):
     """A module whose buffers appear with a fit, and a scikit-learn estimator.
 
     A tensor gives a tensor on its device, and a NumPy array gives a NumPy array.
     """
-
-    n_clusters: Any
-    shrinkage: Any
-    init: Any
-    n_init: Any
-    max_iter: int | None
-    tol: float | None
-    warm_start: bool
-    missing: str
-    random_state: int | None
-    device: Any
-    dtype: torch.dtype | None
-    batch_size: int | None
-    verbose: bool | str
-    batch_key: str | int | None = None  # Older pickles have none of their own.
-
-    weights_: Tensor
-    means_: Tensor
-    center_: Tensor
-    coef_: Tensor
-    intercept_: Tensor
-    covariate_effects_: Tensor | None
-    labels_: Tensor
-    n_clusters_ = Detail[int]()
-    penalty_ = Detail[float]()
-    shrinkage_ = Detail[float]()
-    n_iter_ = Detail[int]()
-    converged_ = Detail[bool]()
-    candidates_ = Detail[list[dict[str, Any]]]()
-    n_samples_seen_ = Detail[float]()
-    _reason = Detail[str]()
-    _fixed_rule = Detail[bool]()  # whether it allows for what the mixture cannot
-    _feature_names = Detail[list[str] | None]()
-    _covariate_coding = Detail[Coding | None]()
-    # How files became X, as plain JSON that a front end keeps here. None if from version 1.
-    _input_format = Detail[dict[str, Any] | None]()
-    _axes: Tensor
-    _fit_mask: Tensor
-    _gave_numpy: bool
-
-    def __init__(self) -> None:
-        super().__init__()
-        # Follows `.to()`, so that a state dict knows where to load before there are buffers.
-        self._place = torch.empty(0, dtype=torch.float32, device="cpu")
 
     # Fitting
 
@@ -136,34 +85,6 @@ class MixtureEstimator(nn.Module):
 
         return fit_transform
 
-    def _method(self) -> Method:
-        raise NotImplementedError
-
-    def _settings(self) -> Settings:
-        """The checked arguments."""
-        arguments.choice("missing", self.missing, ("error", "impute"))
-        arguments.choice("warm_start", self.warm_start, (False, True))
-        if type(self.verbose) is not int:  # As in scikit-learn, any level turns it on.
-            arguments.choice("verbose", self.verbose, ("auto", False, True))
-        if isinstance(self.init, str) or self.init is None:
-            arguments.choice("init", self.init, ("auto", "kmeans", "graph", "scan"))
-        clusters = arguments.clusters(self.n_clusters)
-        settings = Settings(
-            clusters=clusters or (1,),
-            automatic=not clusters,
-            generator=make_generator(self.random_state),
-            shrinkage=arguments.optional(arguments.number, "shrinkage", self.shrinkage, 1),
-            init=self.init if isinstance(self.init, str) else "auto",
-            n_init=arguments.optional(arguments.whole, "n_init", self.n_init),
-            max_iter=arguments.optional(arguments.whole, "max_iter", self.max_iter),
-            tol=arguments.optional(arguments.number, "tol", self.tol),
-        )
-        if len(clusters) != 1 and not isinstance(self.init, str):
-            raise ValueError(
-                'Starting labels as init need a single n_clusters, not a range or "auto".'
-            )
-        return settings
-
     # The rule
 
     def forward(self, X: Any, covariates: Any = None) -> Any:
@@ -195,7 +116,7 @@ class MixtureEstimator(nn.Module):
         values = evaluate(
             self, X, covariates, lambda m: outputs.coordinates(m, self._axes), outputs.unchanged
         )
-        return scikit_learn.as_output(self, values, X)
+        return self._as_output(values, X)
 
     def _has_rule(self) -> bool:
         return "coef_" in self._buffers or not self.__sklearn_is_fitted__()
@@ -210,11 +131,11 @@ class MixtureEstimator(nn.Module):
         self, X: Any, y: Any = None, *, sample_weight: Any = None, covariates: Any = None
     ) -> float:
         """The mean log density."""
-        return weighted_mean(log_densities(self, X, covariates), sample_weight)
+        return weighted_mean(self._log_densities(X, covariates), sample_weight)
 
     def bic(self, X: Any, covariates: Any = None) -> float:
         """Minus twice the log-likelihood, plus log n for each parameter. Lower is better."""
-        values = log_densities(self, X, covariates)
+        values = self._log_densities(X, covariates)
         effects = 0 if self.covariate_effects_ is None else self.covariate_effects_.count_nonzero()
         return float(-2 * values.sum()) + math.log(len(values)) * (
             self._parameter_count() + int(effects)
@@ -245,6 +166,14 @@ class MixtureEstimator(nn.Module):
         """A copy of the mixture as `nn.Parameter`s, whose `forward` starts as the fitted rule."""
         return TrainableMixture(self._fitted(), self._covariate_coding)
 
+    def _log_densities(self, X: Any, covariates: Any) -> Tensor:
+        """(n,) on the host in float64, to be summed."""
+        with torch.no_grad():
+            values = self.score_samples(X, **arguments.given(covariates=covariates))
+        if not len(values):
+            raise ValueError("X is empty, so it has no score. Pass at least one sample.")
+        return torch.as_tensor(values, device="cpu").double()
+
     def _entry_count(self) -> int:
         return self.center_.numel() if self.mask_ is None else int(self.mask_.sum())
 
@@ -267,12 +196,6 @@ class MixtureEstimator(nn.Module):
         return grid.entries(outer(list(map(variances_of, state.factors(self._buffers)))))
 
     @property
-    def mask_(self) -> Tensor | None:
-        """The entries that have a say, if not all do."""
-        self._require_fit()
-        return self._fit_mask > 0 if "_fit_mask" in self._buffers else None
-
-    @property
     def covariate_names_(self) -> list[str]:
         """A name for each row of `covariate_effects_`, such as "age" or "site=B"."""
         return coded_names(self._covariate_coding or [])
@@ -291,11 +214,6 @@ class MixtureEstimator(nn.Module):
         """The entries that the rule uses."""
         return self.coef_.ne(0).any(0)
 
-    @property
-    def n_features_in_(self) -> int:
-        """The size of the first mode, which scikit-learn calls the number of features."""
-        return self.center_.shape[0]
-
     def summary(self) -> str:
         """One line on what was chosen, and why."""
         how, *remarks = self._reason.split("; ")
@@ -310,100 +228,9 @@ class MixtureEstimator(nn.Module):
         self._require_fit()
         saving.save(self, path)
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            if isinstance(failed := getattr(type(self), name, None), property):
-                return failed.fget(self)  # Its own error says more than torch's.
-            if name == details.KEY and self.__sklearn_is_fitted__():
-                return details.lend(vars(self))  # torch looks up a state dict's keys as attributes.
-            if (name in _FITTED or name in _RULE) and name not in self._buffers:
-                self._require_fit()
-                if name == "covariate_effects_":
-                    return None
-                if name in _RULE:
-                    raise AttributeError(f'With covariance="separate", there is no {name}.')
-                raise AttributeError(f"{name} is not kept in saved models. Use predict(X).")
-            return super().__getattr__(name)
-
-    def _require_fit(self) -> None:
-        if "center_" not in self._buffers:
-            raise not_fitted(type(self).__name__)
-
-    def _fitted(self, dtype: torch.dtype = torch.float32) -> state.Fitted:
-        """The fitted model, in `dtype` or its own, whichever is wider."""
-        self._require_fit()
-        return state.from_buffers(
-            self._buffers, working_dtype(self.center_.dtype, dtype, self.center_.device)
-        )
-
-    # As a torch module
-
     def extra_repr(self) -> str:
         fitted = f"; {self.summary()}" if self.__sklearn_is_fitted__() else ""
-        return scikit_learn.changed_params(self) + fitted
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        fn = never_half(fn)
-        self._place = fn(self._place)
-        if "labels_" in self.__dict__:
-            self.labels_ = self.labels_.to(self._place.device)
-        return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.__sklearn_is_fitted__():
-            destination[prefix + details.KEY] = details.lend(vars(self))
-
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        with self.register_load_state_dict_pre_hook(module.load_fit):  # After the user's own.
-            super()._load_from_state_dict(*arguments, **options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        details.take_back(vars(self))
-        return {name: value for name, value in super().__getstate__().items() if name != "_lent"}
-
-    def __setstate__(self, values: dict[str, Any]) -> None:
-        super().__setstate__(details.ADDED | values if "n_clusters_" in values else values)
-
-    # As a scikit-learn estimator
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
-        return {name: getattr(self, name) for name in scikit_learn.defaults(type(self))}
-
-    def set_params(self: Self, **params: Any) -> Self:
-        """Change arguments for the next fit."""
-        scikit_learn.set_params(self, params)
-        return self
-
-    def set_output(self: Self, *, transform: str | None = None) -> Self:
-        """Have `transform` give a "pandas" or a "polars" frame, or the "default" array."""
-        if transform is not None:
-            arguments.choice("transform", transform, ("default", "pandas", "polars"))
-            self._sklearn_output_config = {"transform": transform}
-        return self
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the columns that `transform` gives."""
-        return scikit_learn.names_out(self, input_features)
-
-    def get_metadata_routing(self) -> Any:
-        """Which arguments scikit-learn should pass to each method, as `set_*_request` chose."""
-        return scikit_learn.requests(self)
-
-    set_fit_request = scikit_learn.request_setter("fit")
-    set_partial_fit_request = scikit_learn.request_setter("partial_fit")
-    set_predict_request = scikit_learn.request_setter("predict")
-    set_predict_proba_request = scikit_learn.request_setter("predict_proba")
-    set_transform_request = scikit_learn.request_setter("transform")
-    set_score_request = scikit_learn.request_setter("score")
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "center_" in self._buffers
-
-    def __sklearn_tags__(self) -> Any:
-        return scikit_learn.tags(self)
+        return self._changed_params() + fitted
 
 
-module.keep_fits_local(MixtureEstimator)
+wrappers.keep_fits_local()

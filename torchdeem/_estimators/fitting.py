@@ -1,12 +1,10 @@
 """`fit`: from the user's arguments to a source, through the search, and into the module."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,12 +24,10 @@ from .._records import map_tensors
 from .._search import driver
 from .._search.settings import Settings
 from . import arguments, outputs, reporting, state
+from .estimator import Estimator
 from .module import install
-from .prediction import Input, run_model, working_dtype
+from .prediction import Input, run_model
 from .state import Fitted
-
-if TYPE_CHECKING:
-    from .base import MixtureEstimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +46,7 @@ class Data:
         return known | {"_input_format": {}, "_gave_numpy": self.reader.gives_numpy}
 
 
-def fit(estimator: MixtureEstimator, X: Any, ranks: Ranks, **given: Any) -> None:
+def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     method, settings = ranks.each(lambda: (estimator._method(), _settings(estimator)))
     ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(estimator.dtype)})
     data = read_data(estimator, X, settings, ranks, **given)
@@ -65,7 +61,7 @@ def fit(estimator: MixtureEstimator, X: Any, ranks: Ranks, **given: Any) -> None
 
 
 def read_data(
-    estimator: MixtureEstimator,
+    estimator: Estimator,
     X: Any,
     settings: Settings,
     ranks: Ranks,
@@ -103,9 +99,7 @@ def read_data(
     return data
 
 
-def source_of(
-    estimator: MixtureEstimator, data: Data, ranks: Ranks, like: Fitted | None = None
-) -> Source:
+def source_of(estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | None = None) -> Source:
     """The source of a fit; to go on `like` a fitted model, with its device, dtype and effects."""
 
     def options() -> dict[str, Any]:
@@ -143,7 +137,7 @@ def computing(device: torch.device) -> Iterator[None]:
 
 
 def run_fit(
-    estimator: MixtureEstimator, source: Source, settings: Settings
+    estimator: Estimator, source: Source, settings: Settings
 ) -> tuple[Fitted, driver.Outcome]:
     shown = estimator.verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
@@ -156,7 +150,7 @@ def run_fit(
 
 def final_labels(fitted: Fitted, source: Source, covariates: Tensor | None) -> Tensor:
     """By the code of `predict`, on the model as it is stored, so that the two always agree."""
-    dtype = working_dtype(source.dtype, source.reader.dtype, source.device)
+    dtype = state.working_dtype(source.dtype, source.reader.dtype, source.device)
     with torch.inference_mode():
         if fitted.model.rule is None:  # Stored means are rounded after their centre is added.
             fitted = state.from_buffers(state.to_buffers(fitted, None), dtype)
@@ -188,7 +182,7 @@ def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:
     }
 
 
-def _settings(estimator: MixtureEstimator) -> Settings:
+def _settings(estimator: Estimator) -> Settings:
     """The checked arguments, with the last fit where that is the start."""
     settings = estimator._settings()
     if not (estimator.warm_start and estimator.__sklearn_is_fitted__()):
@@ -206,7 +200,7 @@ def _settings(estimator: MixtureEstimator) -> Settings:
     return replace(settings, clusters=(k,), automatic=False, previous=last, numbering=last)
 
 
-def _takes_thin(estimator: MixtureEstimator) -> bool:
+def _takes_thin(estimator: Estimator) -> bool:
     """Whether the method has its own way with long vectors, so that they need not be folded."""
     return estimator._method().low_rank and arguments.is_default(
         getattr(estimator, "penalty", None)

@@ -1,38 +1,136 @@
-"""How a fit gets into its module and stays there, beside whatever else the module owns."""
+"""The `nn.Module` that holds a fit, beside whatever else a subclass owns."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
+from .._data.coding import Coding
+from .._errors import not_fitted
+from ..nn._tensors import never_half
 from . import details, state
+from .details import Detail
 
-if TYPE_CHECKING:
-    from .base import MixtureEstimator
+_FITTED = {*details.NAMES, "weights_", "means_", "center_", "labels_", "covariate_effects_"}
+_RULE = {"coef_", "intercept_"}
 
 
-def fitted_buffers(estimator: MixtureEstimator) -> dict[str, Tensor]:
+class FittedModule(nn.Module):
+    """A module whose buffers appear with a fit. It stores and moves them, and computes nothing."""
+
+    weights_: Tensor
+    means_: Tensor
+    center_: Tensor
+    coef_: Tensor
+    intercept_: Tensor
+    covariate_effects_: Tensor | None
+    labels_: Tensor
+    n_clusters_ = Detail[int]()
+    penalty_ = Detail[float]()
+    shrinkage_ = Detail[float]()
+    n_iter_ = Detail[int]()
+    converged_ = Detail[bool]()
+    candidates_ = Detail[list[dict[str, Any]]]()
+    n_samples_seen_ = Detail[float]()
+    _reason = Detail[str]()
+    _fixed_rule = Detail[bool]()  # whether it allows for what the mixture cannot
+    _feature_names = Detail[list[str] | None]()
+    _covariate_coding = Detail[Coding | None]()
+    # How files became X, as plain JSON that a front end keeps here. None if from version 1.
+    _input_format = Detail[dict[str, Any] | None]()
+    _axes: Tensor
+    _fit_mask: Tensor
+    _gave_numpy: bool
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Follows `.to()`, so that a state dict knows where to load before there are buffers.
+        self._place = torch.empty(0, dtype=torch.float32, device="cpu")
+
+    @property
+    def mask_(self) -> Tensor | None:
+        """The entries that have a say, if not all do."""
+        self._require_fit()
+        return self._fit_mask > 0 if "_fit_mask" in self._buffers else None
+
+    @property
+    def n_features_in_(self) -> int:
+        """The size of the first mode, which scikit-learn calls the number of features."""
+        return self.center_.shape[0]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "center_" in self._buffers
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if isinstance(failed := getattr(type(self), name, None), property):
+                return failed.fget(self)  # Its own error says more than torch's.
+            if name == details.KEY and self.__sklearn_is_fitted__():
+                return details.lend(vars(self))  # torch looks up a state dict's keys as attributes.
+            if (name in _FITTED or name in _RULE) and name not in self._buffers:
+                self._require_fit()
+                if name == "covariate_effects_":
+                    return None
+                if name in _RULE:
+                    raise AttributeError(f'With covariance="separate", there is no {name}.')
+                raise AttributeError(f"{name} is not kept in saved models. Use predict(X).")
+            return super().__getattr__(name)
+
+    def _require_fit(self) -> None:
+        if "center_" not in self._buffers:
+            raise not_fitted(type(self).__name__)
+
+    def _fitted(self, dtype: torch.dtype = torch.float32) -> state.Fitted:
+        """The fitted model, in `dtype` or its own, whichever is wider."""
+        self._require_fit()
+        return state.from_buffers(
+            self._buffers, state.working_dtype(self.center_.dtype, dtype, self.center_.device)
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        fn = never_half(fn)
+        self._place = fn(self._place)
+        if "labels_" in self.__dict__:
+            self.labels_ = self.labels_.to(self._place.device)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.__sklearn_is_fitted__():
+            destination[prefix + details.KEY] = details.lend(vars(self))
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        with self.register_load_state_dict_pre_hook(_load_fit):  # After the user's own.
+            super()._load_from_state_dict(*arguments, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        details.take_back(vars(self))
+        return {name: value for name, value in super().__getstate__().items() if name != "_lent"}
+
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        super().__setstate__(details.ADDED | values if "n_clusters_" in values else values)
+
+
+def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
     """The buffers that the fit made, without those of a subclass."""
-    return {name: b for name, b in estimator.named_buffers(recurse=False) if name in state.BUFFERS}
+    return {name: b for name, b in module.named_buffers(recurse=False) if name in state.BUFFERS}
 
 
-def install(
-    estimator: MixtureEstimator, buffers: dict[str, Tensor], values: dict[str, Any]
-) -> None:
+def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, Any]) -> None:
     """Replace the whole fitted state in one step, which an interrupt cannot split."""
-    details.take_back(vars(estimator))
+    details.take_back(vars(module))
     stale = {"labels_", "_early_rows", "_early_covariates"} - values.keys()
-    others = {name: b for name, b in estimator._buffers.items() if name not in state.BUFFERS}
+    others = {name: b for name, b in module._buffers.items() if name not in state.BUFFERS}
     place = state.ordinary(buffers["center_"].new_empty(0))
-    vars(estimator).update(values, _buffers=others | buffers, _place=place)
+    vars(module).update(values, _buffers=others | buffers, _place=place)
     for name in stale:
-        vars(estimator).pop(name, None)
+        vars(module).pop(name, None)
 
 
-def load_fit(
-    estimator: MixtureEstimator,
+def _load_fit(
+    module: FittedModule,
     state_dict: dict[str, Any],
     prefix: str,
     metadata: dict[str, Any],
@@ -52,33 +150,13 @@ def load_fit(
     try:
         buffers, values = state.decode(given)
     except ValueError as error:
-        errors.append(f"Cannot load the state of {type(estimator).__name__}: {error}.")
+        errors.append(f"Cannot load the state of {type(module).__name__}: {error}.")
     else:
         unexpected_keys += [prefix + name for name in names if name not in (*buffers, details.KEY)]
-        center, place = buffers["center_"], estimator._place
+        center, place = buffers["center_"], module._place
         assign = metadata.get("assign_to_params_buffers") or place.is_meta
         device = center.device if assign else place.device
         dtype = max(place.dtype, center.dtype, key=lambda kind: kind.itemsize)
         moved = {name: state.ordinary(b.to(device, dtype)) for name, b in buffers.items()}
-        install(estimator, moved, values)
-    state_dict.update({prefix + name: b for name, b in fitted_buffers(estimator).items()})
-
-
-def keep_fits_local(kind: type[nn.Module]) -> None:
-    """Have `DistributedDataParallel` leave the fits of all modules of this `kind` alone.
-
-    On every forward pass it would copy the first rank's buffers over each rank's own fit. It asks
-    only the outermost module what to skip, so a child must step in as that module is wrapped.
-    """
-
-    def exempt(wrapper: nn.Module, name: str, wrapped: nn.Module | None) -> None:
-        if (
-            isinstance(wrapper, DistributedDataParallel)
-            and name == "module"
-            and wrapped is not None
-        ):
-            paths = [path for path, child in wrapped.named_modules() if isinstance(child, kind)]
-            names = (f"{path}.{name}".lstrip(".") for path in paths for name in state.BUFFERS)
-            wrapper.parameters_to_ignore.update(names)
-
-    nn.modules.module.register_module_module_registration_hook(exempt)
+        install(module, moved, values)
+    state_dict.update({prefix + name: b for name, b in fitted_buffers(module).items()})

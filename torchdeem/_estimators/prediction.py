@@ -1,11 +1,9 @@
 """Evaluate a fitted model on any input, chunk by chunk."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,15 +17,12 @@ from .._data.source import PerRow
 from .._data.transfer import on_device
 from .._data.validation import validate
 from .._kronecker import Dims
-from .._linalg import widest_dtype
 from .._precision import full_precision
 from .._records import Model, Rule
 from .._steps.impute import Imputer
 from . import arguments, outputs
+from .estimator import Estimator
 from .state import Fitted
-
-if TYPE_CHECKING:
-    from .base import MixtureEstimator
 
 # From a model: a function of centred rows (b, p) to (b, ...), and the numbers it takes a row.
 Prepare = Callable[[Model], tuple[Callable[[Tensor], Tensor], int]]
@@ -58,13 +53,8 @@ def check_dims(found: Dims, fitted: Dims, name: str) -> None:
     )
 
 
-def working_dtype(fitted: torch.dtype, given: torch.dtype, device: torch.device) -> torch.dtype:
-    """The wider of a model's dtype and its input's, as far as the model's device has it."""
-    return widest_dtype(device) if torch.float64 in (fitted, given) else torch.float32
-
-
 def evaluate(
-    estimator: MixtureEstimator,
+    estimator: Estimator,
     X: Any,
     covariates: Any,
     prepare: Prepare,
@@ -110,15 +100,6 @@ def evaluate(
         again = reader.batches(chunk_rows(dims, reader.device), reader.dtype)
         deque(again, 0)  # The check compares this pass with the first.
     return result.detach().numpy() if reader.gives_numpy else result
-
-
-def log_densities(estimator: MixtureEstimator, X: Any, covariates: Any) -> Tensor:
-    """(n,) on the host in float64, to be summed."""
-    with torch.no_grad():
-        values = estimator.score_samples(X, **arguments.given(covariates=covariates))
-    if not len(values):
-        raise ValueError("X is empty, so it has no score. Pass at least one sample.")
-    return torch.as_tensor(values, device="cpu").double()
 
 
 def weighted_mean(values: Tensor, sample_weight: Any) -> float:

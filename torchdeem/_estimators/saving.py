@@ -1,10 +1,8 @@
 """Write a model file: a dict of strings, numbers and tensors."""
 
-from __future__ import annotations
-
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,16 +10,13 @@ from torch import Tensor
 
 from .._files import replacing
 from . import details
+from .estimator import Estimator, defaults
 from .module import fitted_buffers
-from .scikit_learn import defaults
-
-if TYPE_CHECKING:
-    from .base import MixtureEstimator
 
 FORMAT = "torchdeem"
 
 
-def save(estimator: MixtureEstimator, path: str | os.PathLike[str]) -> None:
+def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     """Starting labels, callables and whatever a subclass adds are not kept."""
     ours = next(c for c in type(estimator).__mro__ if c.__module__.startswith("torchdeem."))
     plain = {

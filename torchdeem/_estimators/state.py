@@ -13,6 +13,7 @@ from .._data.covariates import Regression
 from .._data.grid import Grid
 from .._errors import unformed
 from .._kronecker import Dims, Factors
+from .._linalg import widest_dtype
 from .._low_rank import formed, is_thin
 from .._precision import full_precision
 from .._records import Mixture, Model, Rule
@@ -85,6 +86,11 @@ def input_buffers(fitted: Fitted) -> dict[str, Tensor]:
 def ordinary(tensor: Tensor) -> Tensor:
     with torch.inference_mode(False):
         return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+def working_dtype(fitted: torch.dtype, given: torch.dtype, device: torch.device) -> torch.dtype:
+    """The wider of a model's dtype and its input's, as far as the model's device has it."""
+    return widest_dtype(device) if torch.float64 in (fitted, given) else torch.float32
 
 
 def from_buffers(buffers: Mapping[str, Any], dtype: torch.dtype) -> Fitted:

@@ -1,9 +1,7 @@
 """`partial_fit`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,18 +18,16 @@ from .._search.em.online import centred_batch, online_step, warm_up_rows, with_l
 from .._search.method import is_local
 from .._search.settings import Settings
 from . import arguments, fitting, reporting, state
+from .estimator import Estimator
 from .fitting import Data
 from .module import install
 from .prediction import check_dims
 from .state import Fitted
 
-if TYPE_CHECKING:
-    from .base import MixtureEstimator
-
 Update = tuple[Fitted, Tensor | None, dict[str, Any]]  # with its axes and its Python values
 
 
-def partial_fit(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any) -> None:
+def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> None:
     settings, first = estimator._settings(), not estimator.__sklearn_is_fitted__()
     if first:
         data = fitting.read_data(estimator, X, settings, Ranks(), mask=mask, covariates=covariates)
@@ -61,7 +57,7 @@ def partial_fit(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any)
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
 
-def _next_batch(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any) -> Data:
+def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Data:
     """A batch with the columns, the mask and the coding of the first."""
     names, coding = estimator._feature_names, estimator._covariate_coding or []
     dims, own = tuple(estimator.center_.shape), estimator.mask_
@@ -75,7 +71,7 @@ def _next_batch(estimator: MixtureEstimator, X: Any, mask: Any, covariates: Any)
     return Data(reader, PerRow(covariates=encode(covariates, coding)), own, names, coding)
 
 
-def _with_batch(estimator: MixtureEstimator, batch: Source, z: Tensor | None) -> dict[str, Any]:
+def _with_batch(estimator: Estimator, batch: Source, z: Tensor | None) -> dict[str, Any]:
     """Host copies of the stream's rows so far, and of their covariates."""
     rows = torch.cat([x.cpu() for x in batch.reader.batches(batch.n, batch.dtype)])
     new, old = {"_early_rows": rows, "_early_covariates": z}, vars(estimator)
@@ -85,13 +81,13 @@ def _with_batch(estimator: MixtureEstimator, batch: Source, z: Tensor | None) ->
     }
 
 
-def _refit(estimator: MixtureEstimator, rows: Source, settings: Settings) -> Update:
+def _refit(estimator: Estimator, rows: Source, settings: Settings) -> Update:
     """Fit all `rows` so far. Nothing warns: a stream's start may well miss some clusters."""
     fitted, outcome = fitting.run_fit(estimator, rows, settings)
     return fitted, outcome.axes, fitting.details(outcome, rows.total)
 
 
-def _step(estimator: MixtureEstimator, batch: Source, settings: Settings) -> Update:
+def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
     method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
     model, fixed, penalty = last.model, estimator._fixed_rule, estimator.penalty_
     with fitting.computing(batch.device):

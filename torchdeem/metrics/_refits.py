@@ -1,48 +1,25 @@
-"""Measures of a clustering: against known labels, and against refits of itself."""
-
-from __future__ import annotations
+"""Stability: how well refits on subsamples agree with a model."""
 
 import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 
-from ._data.arrays import as_array
-from ._data.coding import encode
-from ._data.columns import by_name
-from ._data.ranks import Ranks
-from ._errors import FitWarning
-from ._estimators.arguments import whole
-from ._random import make_generator
-
-if TYPE_CHECKING:
-    from . import DEEM, TensorGMM
-
-__all__ = ["Stability", "clustering_error", "stability"]
+from .._data.arrays import as_array, to_numpy
+from .._data.coding import encode
+from .._data.columns import by_name
+from .._data.ranks import Ranks
+from .._errors import FitWarning
+from .._estimators.arguments import whole
+from .._estimators.base import MixtureEstimator
+from .._random import make_generator
+from ._matching import best_matching, contingency
 
 _SUBSAMPLE_SHARE = 0.8  # With less, a study of 30 scans is too small to find its clusters again.
-
-
-def clustering_error(y_true: torch.Tensor | ArrayLike, y_pred: torch.Tensor | ArrayLike) -> float:
-    """The share of samples, 0 to 1, that are wrong under the best matching of clusters to classes.
-
-    Labels may be any values. The two sides may have different numbers of groups: the samples of
-    an unmatched group count as wrong.
-    """
-    true, found = _numpy(y_true), _numpy(y_pred)
-    if true.ndim != 1 or true.shape != found.shape or not len(true):
-        raise ValueError(
-            f"The labels have shapes {true.shape} and {found.shape}. Pass two non-empty vectors "
-            "with one label for each sample."
-        )
-    rows, columns = (np.unique(y, return_inverse=True)[1] for y in (true, found))
-    table = _contingency(rows, columns, (rows.max() + 1, columns.max() + 1))
-    return float((len(true) - table[_best_matching(table)].sum()) / len(true))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +33,7 @@ class Stability:
 
 
 def stability(
-    model: DEEM | TensorGMM,
+    model: MixtureEstimator,
     X: Any,
     *,
     n_resamples: int = 20,
@@ -79,7 +56,7 @@ def stability(
 
 
 def _stability(
-    model: DEEM | TensorGMM,
+    model: MixtureEstimator,
     X: Any,
     rounds: Iterable[int],
     random_state: int | None,
@@ -93,10 +70,10 @@ def _stability(
     if model.mask_ is not None:
         fit_arguments.setdefault("mask", model.mask_)
     predicted = model.predict(X, **adjusted)
-    labels = _numpy(predicted)
+    labels = to_numpy(predicted)
     design = np.ones((len(labels), 1))
     if (coded := encode(covariates, model._covariate_coding)) is not None:
-        design = np.c_[design, _numpy(coded) - _numpy(coded).mean(0)]
+        design = np.c_[design, to_numpy(coded) - to_numpy(coded).mean(0)]
     weights = _subsamples(design, k, fit_arguments.pop("sample_weight", None), generator)
     clone = copy.deepcopy(model)
     clone.n_clusters, clone.warm_start, clone.verbose = k, False, False
@@ -106,15 +83,15 @@ def _stability(
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         clone.random_state = ranks.gather(seed)[0]
         _refit(clone, X, next(weights), fit_arguments)
-        found = _numpy(clone.predict(X, **adjusted))
-        table = np.sum(ranks.gather(_contingency(labels, found, (k, k))), 0)
-        matching = _best_matching(table)
+        found = to_numpy(clone.predict(X, **adjusted))
+        table = np.sum(ranks.gather(contingency(labels, found, (k, k))), 0)
+        matching = best_matching(table)
         union = table.sum(1) + table.sum(0)[matching[1]] - table[matching]
         count += 1
         rand += _adjusted_rand(table)
         jaccard += table[matching] / union.clip(1)
         kept += matching[1][labels] == found
-        used += _numpy(_used_entries(clone))
+        used += to_numpy(_used_entries(clone))
 
     shares: list[Any] = [total / count for total in (jaccard, kept, used)]
     if isinstance(predicted, torch.Tensor):
@@ -122,7 +99,7 @@ def _stability(
     return Stability(rand / count, *shares)
 
 
-def _refit(clone: DEEM | TensorGMM, X: Any, weight: np.ndarray, arguments: dict[str, Any]) -> None:
+def _refit(clone: MixtureEstimator, X: Any, weight: np.ndarray, arguments: dict[str, Any]) -> None:
     with warnings.catch_warnings():  # A refit that finds no clusters shows in the result.
         warnings.simplefilter("ignore", FitWarning)
         try:
@@ -144,7 +121,7 @@ def _subsamples(
     from scipy.linalg import null_space
 
     n = len(design)
-    weight = np.ones(n) if weight is None else _numpy(as_array(weight, "sample_weight"))
+    weight = np.ones(n) if weight is None else to_numpy(as_array(weight, "sample_weight"))
     if weight.shape != (n,):
         raise ValueError(f"sample_weight has shape {weight.shape} for {n} samples. Pass ({n},).")
     rows = np.flatnonzero(weight)
@@ -161,7 +138,7 @@ def _subsamples(
         yield weight * np.isin(np.arange(n), kept)
 
 
-def _used_entries(model: DEEM | TensorGMM) -> torch.Tensor:
+def _used_entries(model: MixtureEstimator) -> torch.Tensor:
     """With separate covariances there is no rule, and every entry in the mask counts."""
     if hasattr(model, "support_"):
         return model.support_
@@ -178,19 +155,3 @@ def _adjusted_rand(table: np.ndarray) -> float:
     chance = rows * columns / max(pairs(table.sum()), 1)
     room = (rows + columns) / 2 - chance
     return (pairs(table) - chance) / room if room > 1e-9 * rows else float(len(table) == 1)
-
-
-def _contingency(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    table = np.zeros(shape, dtype=np.int64)
-    np.add.at(table, (rows, columns), 1)
-    return table
-
-
-def _best_matching(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.optimize import linear_sum_assignment
-
-    return linear_sum_assignment(table, maximize=True)
-
-
-def _numpy(values: torch.Tensor | ArrayLike) -> np.ndarray:
-    return np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)

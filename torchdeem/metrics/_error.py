@@ -1,0 +1,25 @@
+"""The clustering error against known labels."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from .._data.arrays import to_numpy
+from ._matching import best_matching, contingency
+
+
+def clustering_error(y_true: torch.Tensor | ArrayLike, y_pred: torch.Tensor | ArrayLike) -> float:
+    """The share of samples, 0 to 1, that are wrong under the best matching of clusters to classes.
+
+    Labels may be any values. The two sides may have different numbers of groups: the samples of
+    an unmatched group count as wrong.
+    """
+    true, found = to_numpy(y_true), to_numpy(y_pred)
+    if true.ndim != 1 or true.shape != found.shape or not len(true):
+        raise ValueError(
+            f"The labels have shapes {true.shape} and {found.shape}. Pass two non-empty vectors "
+            "with one label for each sample."
+        )
+    rows, columns = (np.unique(y, return_inverse=True)[1] for y in (true, found))
+    table = contingency(rows, columns, (rows.max() + 1, columns.max() + 1))
+    return float((len(true) - table[best_matching(table)].sum()) / len(true))

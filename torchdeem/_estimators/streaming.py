@@ -13,7 +13,7 @@ from .._data.inputs import ArrayReader, open_reader
 from .._data.ranks import Ranks
 from .._data.source import PerRow, Source
 from .._search.axes import model_axes
-from .._search.covariates import online_regression
+from .._search.prepare.covariates import online_regression
 from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
 from .._search.method import is_local
 from .._search.settings import Settings

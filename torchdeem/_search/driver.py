@@ -13,16 +13,16 @@ from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
-from . import mending
+from .far_apart import mending
 from .axes import score_axes
-from .covariates import joint_regression
+from .prepare.covariates import joint_regression
 from .em.low_rank import wants_low_rank
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Fit, Method
-from .sample.overview import Overview
-from .scaling import find_scaling, to_data_units, to_scaled_units
-from .selection.count import FEW, worth_trying
+from .prepare.prepared import Prepared
+from .prepare.scaling import find_scaling, to_data_units, to_scaled_units
+from .count import FEW, worth_trying
 from .settings import Settings
 
 _GUESSES = (1, 900, 2700)  # the numbers of clusters for which a sample is drawn to count them
@@ -115,7 +115,7 @@ def _counts(method: Method, source: Source, settings: Settings) -> tuple[int, ..
         own = replace(settings, clusters=(min(max(FEW), sample.n),))
         sample = _regressed_out(method, sample, own)
         sample = _filled_with_means(sample, method, own) if sample.has_missing else sample
-        return worth_trying(Overview(find_scaling(sample, own, method.robust)[1], own), last)
+        return worth_trying(Prepared(find_scaling(sample, own, method.robust)[1], own), last)
 
     for k in _GUESSES:
         drawn = draw_sample(source, k, settings.generator, roughly=True)

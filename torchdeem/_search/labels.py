@@ -32,5 +32,11 @@ def renumbered(labels: Tensor, reference: Tensor, k: int) -> Tensor:
 
 
 def agreement(labels: Tensor, reference: Tensor, k: int) -> float:
-    """The share of `labels` (n,) that equal `reference`, under the best numbering."""
-    return float((renumbered(labels[None], reference, k)[0] == reference).float().mean())
+    """The share of `labels` (n,) that equal `reference`, where that is not -1, under the best numbering."""
+    same = renumbered(labels[None], reference, k)[0] == reference
+    return float(same.sum() / (reference >= 0).sum().clamp_min(1))
+
+
+def indicators(labels: Tensor, k: int, dtype: torch.dtype) -> Tensor:
+    """`labels` (..., n) as (..., K, n) zeros and ones."""
+    return (labels[..., None, :] == torch.arange(k, device=labels.device)[:, None]).to(dtype)

@@ -13,10 +13,10 @@ from .em.m_step import Posterior
 from .em.paper import fit_paper
 from .em.standard import fit_standard
 from .method import Fit, row
-from .sample.overview import Overview
-from .selection.likelihood import paper_bic
+from .methods import starts_for
+from .prepare.prepared import Prepared
+from .em.paper_bic import paper_bic
 from .settings import Settings
-from .starts import propose
 
 
 class _LikelihoodMethod:
@@ -77,7 +77,7 @@ def _starts(
         mixture = settings.previous.mixture
         return [(settings.clusters[0], ["previous fit"], "from the previous fit", mixture)]
     init = "kmeans" if settings.init == "auto" else settings.init
-    starts = propose(Overview(sample, replace(settings, init=init), thrifty=False))
+    starts = starts_for(Prepared(sample, replace(settings, init=init), thrifty=False))
     found: list[tuple[int, list[str], str, Posterior | Mixture]] = []
     for k in settings.clusters:
         own = [start for start in starts if start.k == k]

@@ -36,8 +36,8 @@ def row(
 
 
 def is_local(rows: Iterable[Mapping[str, object]]) -> bool:
-    """Whether a scan won. Its clusters are one to the mixture, which must not merge them."""
-    return any(each["chosen"] and each["criterion"] == "prominence" for each in rows)
+    """Whether the gap search won. Its clusters are one to the mixture, which must not merge them."""
+    return any(each["chosen"] and each["criterion"] in ("gap", "prominence") for each in rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,14 @@ class SparsePlan:
     entries: Tensor | None  # those that were searched, if not all; `dims` is their shape
     dims: Dims
     n: float
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """Another grouping that stood out."""
+
+    labels: Tensor  # of the sample's rows
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +76,7 @@ class Fit:
     plan: SparsePlan | None = None
     fixed: bool = False  # whether the rule allows for what the mixture cannot, so that EM keeps it
     regressed: bool = False  # whether the rule was fitted to labels, which an E-step would undo
+    alternatives: list[Alternative] = field(default_factory=list)
 
     @property
     def sure_rule(self) -> Rule:

@@ -41,6 +41,11 @@ class Settings:
         """Whether the user gave the penalty."""
         return self.penalties is not None or self.schedule is not None
 
+    @property
+    def dense_shrinkage(self) -> float:
+        """For the covariance of data that is not tensor normal."""
+        return 0.3 if self.shrinkage is None else self.shrinkage
+
     def terms(self) -> dict[str, Any]:
         """What the ranks of a shared fit must agree on."""
         names = ("clusters", "automatic", "penalties", "penalised", "shrinkage", "max_iter", "tol")

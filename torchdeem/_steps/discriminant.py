@@ -1,9 +1,11 @@
 """Linear algebra in the K - 1 dimensions that separate K clusters."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from .._kronecker import identity_like
+from .._kronecker import diagonal, identity_like
 from .covariance import mean_variance
 
 
@@ -68,3 +70,33 @@ def canonical_axes(within: Tensor, between: Tensor, eps: float) -> Tensor:
     axes = (white @ turn / (1 - shares).clamp_min(1e-12).sqrt()).T.flip(0)[:-1]
     largest = axes.gather(1, axes.abs().argmax(1, keepdim=True))
     return axes * largest.sign()  # Eigenvector signs differ between devices.
+
+
+@dataclass(frozen=True, eq=False)
+class Discriminant:
+    """Fisher's linear discriminant of a few scores, for each of R partitions."""
+
+    coef: Tensor  # (R, K, d)
+    intercept: Tensor  # (R, K, 1)
+    likelihood: Tensor  # (R,) the classification log-likelihood a row, over that of one cluster
+
+    def logits(self, scores: Tensor) -> Tensor:
+        """(R, K, n) of `scores` (R, d, n)."""
+        return torch.baddbmm(self.intercept, self.coef, scores)
+
+
+def linear_discriminant(scores: Tensor, members: Tensor) -> Discriminant:
+    """For `scores` (R, d, n), which may be dependent, and indicators `members` (R, K, n)."""
+    sizes = members.sum(2, keepdim=True).clamp_min(1e-9)
+    weights, means = sizes / sizes.sum(1, keepdim=True), members @ scores.mT / sizes
+    centre = weights.mT @ means
+    residuals, offsets = scores - means.mT @ members, means - centre
+    within = residuals @ residuals.mT / scores.shape[2]
+    between = (offsets * weights).mT @ offsets
+    slack = mean_variance(within + between) * 1e-3 + torch.finfo(within.dtype).tiny ** 0.5
+    within = torch.addcmul(within, slack, identity_like(within))
+    inner, outer = torch.linalg.cholesky_ex(torch.stack([within, within + between])).L
+    coef = torch.cholesky_solve(offsets.mT, inner).mT
+    intercept = weights.log() - (coef * (means + centre)).sum(2, keepdim=True) / 2
+    gain = (diagonal(outer) / diagonal(inner)).log().sum(1)
+    return Discriminant(coef, intercept, gain - torch.special.entr(weights).sum((1, 2)))

@@ -16,7 +16,7 @@ from ..._steps.moments import WhitenedMoments
 from ..method import Method
 from .low_rank import within_patterns
 from .m_step import Posterior, cluster_means, residual_scatter, separate_scatter
-from .split_merge import split_and_merge_online
+from ..far_apart.split_merge import split_and_merge_online
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
 _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power

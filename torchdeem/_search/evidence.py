@@ -1,0 +1,55 @@
+"""The one measure by which the methods' groupings are compared: the gap at their weakest border.
+
+The separation of two clusters is the distance of their means over the sum of their standard
+deviations, along the score that tells them apart. A cut through a flat continuum has √3, and one
+through a normal cloud 1.3. The gap is the log of the separation over √3, in standard errors.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._steps.discriminant import linear_discriminant
+
+ROWS = 600  # a gap is measured as on at most this many rows, which is all that the gap search sees
+
+
+def luck(k: int) -> float:
+    """The gap that the best of a search's many tries reaches in data without clusters.
+
+    On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under four fifths of this.
+    """
+    return 2 / (k - 1)
+
+
+def gap(separation: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Of two clusters with `first` and `second` rows."""
+    error = (1 / first + 1 / second).sqrt()
+    return (separation.clamp_min(1e-3) / math.sqrt(3)).log() / error
+
+
+def weakest_gap(logits: Tensor, members: Tensor) -> Tensor:
+    """(R,) the least gap between any two clusters, for `logits` and `members` (R, K, n)."""
+    sizes, k = members.sum(2, keepdim=True), members.shape[1]
+    margins = (logits * members).sum(1, keepdim=True) - logits  # own logit less each other one
+    shares = members / sizes.clamp_min(1)
+    means = shares @ margins.mT
+    spreads = (shares @ margins.square().mT - means.square()).relu().sqrt()
+    distances = means + means.mT
+    separations = distances / (spreads + spreads.mT).maximum(1e-3 * distances.abs())
+    rows = (sizes - 1).clamp_min(1e-9) * min(1, ROWS / members.shape[2])
+    gaps = gap(separations.nan_to_num(0), rows, rows.mT)
+    diagonal = torch.eye(k, dtype=torch.bool, device=gaps.device)
+    return gaps.masked_fill(diagonal, math.inf).amin((1, 2))
+
+
+def left_out_gap(components: Tensor, members: Tensor) -> Tensor:
+    """(R,) the weakest gap on principal `components` (n, d), by leave-one-out ridge regression."""
+    squares = components.square().sum(0)
+    ridge = squares.median() + squares.max() * 1e-6 + torch.finfo(squares.dtype).tiny
+    basis = components * (squares + ridge).rsqrt()
+    targets = members - members.mean(2, keepdim=True)
+    leverage = basis.square().sum(1) + 1 / len(basis)
+    scores = targets - (targets - targets @ basis @ basis.T) / (1 - leverage).clamp_min(0.01)
+    return weakest_gap(linear_discriminant(scores, members).logits(scores), members)

@@ -1,0 +1,1 @@
+"""Finish: turn the chosen grouping into a linear rule and a mixture."""

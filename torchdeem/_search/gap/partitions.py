@@ -1,0 +1,102 @@
+"""From first guesses to partitions with wide gaps: predict each from the data, and cut it anew."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._records import join, take
+from ..._steps.discriminant import linear_discriminant
+from ..._steps.kmeans import best_run, kmeans_runs
+from ..evidence import weakest_gap
+from ..labels import indicators
+from .cuts import Cuts, best_cuts, distinct, two_means
+from .predictor import Predictor
+from .scan import Filters
+from .views import Spectra
+
+_TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
+_HINT = 0.1  # the worth of a response's excess variance, and of its not being plain, in logs
+_POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
+_ROUNDS, _FINAL_ROUNDS = 2, 5
+_FIRST_CUTS = 3  # from which more than two clusters are grown
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """S partitions into the same number of clusters, best first."""
+
+    labels: Tensor  # (S, n)
+    gaps: Tensor  # (S,) at the weakest border
+
+
+def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
+    """A tournament of first guesses, best first. The `dense` ones have a heat of their own."""
+    cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
+    pool = torch.cat([cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)], local])
+    cuts = _ranked(predict, refined_cuts(replace(predict, windows=False), pool, _ROUNDS))
+    final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
+    return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
+
+
+def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
+    """By their gaps. In a close call the hidden one wins: a plain one is the graph's to find."""
+    return take(cuts, distinct(cuts.gap - predict.plainness(cuts.sides), cuts.sides, _POOL))
+
+
+def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
+    """The sides of cuts of the responses that look most like two groups, and are not plain."""
+    responses, explained = filters.responses, []
+    for level in (-0.7, 0.0, 0.7):
+        above = (responses > level).to(responses.dtype)
+        share = above.mean(1)
+        between = above.mul_(responses).mean(1).square()
+        explained.append(between / (share * (1 - share)).clamp_min(0.1))
+    promise = _HINT * filters.excess - (1 - torch.stack(explained).amax(0)).clamp_min(1e-3).log() / 2
+    promise, tried = promise.topk(min(_TRIED, len(promise)))
+    sides = two_means(responses[tried])
+    promise += _HINT * (1 - predict.plainness(sides)).clamp_min(1e-3).log()
+    return sides[distinct(promise, sides, _SEEDS, alike=0.55)]
+
+
+def refined_cuts(predict: Predictor, sides: Tensor, rounds: int) -> Cuts:
+    for _ in range(rounds):
+        cuts = best_cuts(predict(sides))
+        sides = cuts.sides
+    return cuts
+
+
+def grown(cuts: Cuts, most: int) -> dict[int, Tensor]:
+    """Labels (S, n) for each K up to `most`: the cell with the widest gap in any score is cut."""
+    labels = cuts.sides[:_FIRST_CUTS].long()
+    (count, n), found = labels.shape, {2: labels}
+    for k in range(2, most):
+        inside = indicators(labels, k, cuts.scores.dtype)[:, :, None]
+        shape = (count, k, *cuts.scores.shape)
+        tried = best_cuts(*(each.expand(shape).reshape(-1, n) for each in (cuts.scores, inside)))
+        best = tried.gap.view(count, -1).argmax(1, keepdim=True)
+        sides = tried.sides.view(count, -1, n).take_along_dim(best[..., None], 1)[:, 0]
+        labels = labels.masked_fill((labels == best // len(cuts.scores)) & (sides > 0), k)
+        found[k + 1] = labels
+    return found
+
+
+def kmeans_guesses(spectra: Spectra, k: int, generator: torch.Generator) -> Tensor:
+    """(V, n) labels by k-means on each view's leading whitened components."""
+    components = spectra.vectors[..., : 2 * k].contiguous()
+    return best_run(*kmeans_runs(components, k, generator, 4, max_iter=8))
+
+
+def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
+    """Classification EM on left-out scores, from `labels` (S, n), ranked by its likelihood."""
+    dtype = predict.design.dtype
+    for _ in range(_FINAL_ROUNDS):
+        members = indicators(labels, k, dtype)
+        scores = predict(members.flatten(0, 1)).view_as(members)
+        rule = linear_discriminant(scores, members)
+        logits = rule.logits(scores)
+        labels = logits.argmax(1)
+    members = indicators(labels, k, dtype)
+    whole = members.sum(2).amin(1) >= 3
+    order = rule.likelihood.nan_to_num(-9).where(whole, -9).argsort(descending=True, stable=True)
+    return take(Partitions(labels, weakest_gap(logits, members).where(whole, -torch.inf)), order)

@@ -1,0 +1,91 @@
+"""Left-out predictions of a partition from the data, so that it cannot confirm itself."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from .cuts import standardised
+from .rows import along_modes
+from .scan import Filters
+
+SCREENED = 48  # filters in a regression
+_FOLDS, _RIDGE = 4, 0.02
+_CONFOUNDED = 0.5  # the most of a target's variance that covariates may explain: beyond, it is theirs
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    left_out: Tensor  # (V, n, n) from `Spectra`
+    design: Tensor  # (c, n)
+    filters: Filters | None = None
+    windows: bool = True  # whether a window around the strongest filters is tried too
+
+    def __call__(self, targets: Tensor) -> Tensor:
+        """Scores (C, n) for `targets` (C, n), each from the view that predicts it best.
+
+        A target that no view predicts gets zeros. Leaving a row out moves the mean away from it,
+        which would else look like a perfect gap.
+        """
+        free = targets - targets @ self.design.T @ self.design
+        scores = free @ self.left_out
+        if self.filters is not None:
+            scores = torch.cat([scores, torch.stack(_cross_fitted(self.filters, free, self.windows))])
+        fit, view = (standardised(scores) * free).sum(2).max(0)
+        best = scores.take_along_dim(view[None, :, None], 0)[0] * (fit > 0)[:, None]
+        return best if len(self.design) == 1 else restored(best, targets, self.design)
+
+    def plainness(self, targets: Tensor) -> Tensor:
+        """(C,) the share of each target's variance that the leading components predict."""
+        scores = standardised(targets @ self.left_out[0])
+        return (scores * standardised(targets)).mean(1).relu().square()
+
+
+def restored(scores: Tensor, targets: Tensor, design: Tensor) -> Tensor:
+    """`scores` with the part of their gap that went out with the covariates, as in ANCOVA."""
+    targets = targets - targets.mean(1, keepdim=True)
+    lost = targets @ design.T @ design
+    whole, free = (part.square().sum(1, keepdim=True) for part in (targets, targets - lost))
+    slope = (scores * (targets - lost)).sum(1, keepdim=True) / free
+    return scores + torch.where(free > whole * (1 - _CONFOUNDED), slope, 0) * lost
+
+
+def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tensor]:
+    """Ridge regressions on the filters that correlate most with each target, and on a window.
+
+    Both are chosen without the fold that they predict. The rows are in random order.
+    """
+    folds = torch.arange(targets.shape[1], device=targets.device) % _FOLDS
+    taught = (folds != torch.arange(_FOLDS, device=targets.device)[:, None]).to(targets.dtype)
+    centred = (targets[:, None] - (targets @ taught.T / taught.sum(1))[..., None]) * taught
+    pulls = (centred.flatten(0, 1) @ filters.responses.T).abs_()
+    found = [_ridge(filters.responses[strongest(pulls, SCREENED)], centred, taught)]
+    if windows and (lattice := filters.lattice):
+        peaks = normalize(pulls[:, lattice.filters], torch.inf).pow_(4)
+        places = (torch.arange(size, device=peaks.device) for size in lattice.shape)
+        kernels = [1 / (1 + (at[:, None] - at).to(peaks.dtype).square() / 8) ** 2 for at in places]
+        around = along_modes(peaks, lattice.shape, kernels)
+        window = around.topk(min(2 * SCREENED, around.shape[1]), sorted=False).indices
+        found.append(_ridge(lattice.values[window], centred, taught))
+    return found
+
+
+def _ridge(features: Tensor, targets: Tensor, taught: Tensor) -> Tensor:
+    """(C, n) for `features` (C * folds, m, n) and `targets` (C, folds, n), of the rows not `taught`."""
+    features = features.unflatten(0, (-1, _FOLDS))
+    features -= features @ (taught / taught.sum(1, keepdim=True))[..., None]
+    gram = (features * taught[:, None]) @ features.mT
+    gram.diagonal(dim1=2, dim2=3).add_(_RIDGE * taught.shape[1])
+    slopes = torch.cholesky_solve(features @ targets[..., None], torch.linalg.cholesky_ex(gram).L)
+    return ((slopes.mT @ features)[:, :, 0] * (1 - taught)).sum(1)
+
+
+def strongest(values: Tensor, count: int) -> Tensor:
+    """About the `count` largest of each row: those of a long row are taken among block maxima."""
+    block = values.shape[1] // (16 * count)
+    if block < 2:
+        return values.topk(min(count, values.shape[1]), sorted=False).indices
+    maxima, within = pad(values, (0, -values.shape[1] % block), value=-1).unflatten(1, (block, -1)).max(1)
+    top = maxima.topk(count, sorted=False).indices
+    return within.gather(1, top) * maxima.shape[1] + top

@@ -1,0 +1,114 @@
+"""The gap search from its rows to its groupings."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from ..._records import Rule
+from ..em.low_rank import plain_m_step
+from ..em.m_step import Posterior
+from ..evidence import ROWS, luck
+from ..grouping import Grouping, Start
+from ..labels import agreement, indicators, renumbered
+from ..method import Fit, row
+from ..prepare.prepared import Prepared
+from .partitions import Partitions, filter_cuts, grown, kmeans_guesses, refined, widest_cuts
+from .predictor import Predictor
+from .pursuit import pursued
+from .rows import Rows, drawn_rows
+from .rule import ridge_rule
+from .scan import Filters
+from .views import Spectra, gram_matrices, of_directions
+
+_ROWS_A_CLUSTER = 10  # with fewer, a gap cannot be told from chance
+_MOST_CLUSTERS = 8  # beyond this, it has not been seen to beat the graph
+_RUNNERS_UP = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """All that the search knows of its rows."""
+
+    rows: Rows
+    grams: Tensor
+    spectra: Spectra
+    filters: Filters
+    predict: Predictor
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Views":
+        grams = gram_matrices(rows)
+        spectra = Spectra.of(of_directions(grams, rows.x.shape[1]), rows.design)
+        filters = Filters.of(rows)
+        predict = Predictor(spectra.left_out(), rows.design, filters)
+        return cls(rows, grams, spectra, filters, predict)
+
+
+def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
+    """The partitions with the widest gaps. The `starts` are more first guesses."""
+    sample, settings = prepared.sample, prepared.settings
+    most = min(int(sample.total), ROWS) // _ROWS_A_CLUSTER
+    most = most if settings.init == "scan" else min(most, _MOST_CLUSTERS)
+    wanted = [k for k in settings.clusters if 1 < k <= most]
+    if not wanted or sample.p < 2:
+        return []
+    views = Views.of(Rows.of(sample, drawn_rows(sample, ROWS, settings.generator)))
+    settings.tick()
+    found = _partitions(prepared, views, starts, wanted)
+    figures = {k: (each.gaps[: 1 + _RUNNERS_UP] - luck(k)).tolist() for k, each in found.items()}
+    return [
+        _grouping(prepared, views, found[k].labels[place], k, gap)
+        for k in wanted
+        for place, gap in enumerate(figures[k])
+        if place == 0 or gap > 0
+    ]
+
+
+def _partitions(
+    prepared: Prepared, views: Views, starts: list[Start], wanted: list[int]
+) -> dict[int, Partitions]:
+    places, predict, generator = views.rows.places, views.predict, prepared.settings.generator
+    guesses = {k: [s.labels[None, places] for s in starts if s.k == k] for k in wanted}
+    if prepared.sample.per_row.start is not None:
+        return {k: refined(predict, torch.cat(guesses[k]), k) for k in wanted}
+    local = [filter_cuts(views.filters, predict), *guesses.get(2, [])]
+    cuts = widest_cuts(predict, pursued(views.spectra, generator), torch.cat(local))
+    found, nested = {2: Partitions(cuts.sides.long(), cuts.gap)}, grown(cuts, max(wanted))
+    for k in (k for k in wanted if k > 2):
+        prepared.settings.tick()
+        first = [nested[k], kmeans_guesses(views.spectra, k, generator), *guesses[k]]
+        found[k] = refined(predict, torch.cat(first), k)
+    return {k: found[k] for k in wanted}
+
+
+def _grouping(
+    prepared: Prepared, views: Views, some: Tensor, k: int, gap: float
+) -> Grouping:
+    """From the labels of the search's rows. A gap that contradicts known labels does not count."""
+    sample, places = prepared.sample, views.rows.places
+    known = sample.per_row.known
+    if known is not None:
+        gap = gap if agreement(some, known[places], k) > 0.8 else min(gap, 0)
+        some = renumbered(some[None], known[places], k)[0]
+        some = torch.where(known[places] < 0, some, known[places])
+    rule = cache(partial(_rule, views, some, k))
+    labels = places.new_full((sample.n,), -1).index_copy_(0, places, some)
+    start = Start("scan", "at a gap", k, labels, broad=False)
+    tried = [row(k, start.name, 0.0, prepared.settings.dense_shrinkage, "gap", gap, True)]
+    return Grouping(start, labels, gap, gap > 0, tried, lambda: _fit(prepared, rule()))
+
+
+def _rule(views: Views, labels: Tensor, k: int) -> Rule:
+    members = indicators(labels, k, views.grams.dtype)
+    coef, intercept = ridge_rule(views.rows, views.grams, views.filters, members)
+    return Rule(coef[None], intercept[None])
+
+
+def _fit(prepared: Prepared, rule: Rule) -> Fit:
+    """The rule is fixed: an E-step of the mixture would lose a gap that its covariance hides."""
+    shrinkage = prepared.settings.dense_shrinkage
+    rule = Rule(rule.coef * (prepared.variances > 0), rule.intercept)
+    mixture = plain_m_step(prepared.sample, shrinkage).start(Posterior.by(rule))[1]
+    return Fit(mixture, rule, 0.0, shrinkage, 1, True, fixed=True)

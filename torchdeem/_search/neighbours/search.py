@@ -1,0 +1,67 @@
+"""From the graph's starts to its groupings."""
+
+from statistics import median_low
+
+from ..evidence import left_out_gap, luck
+from ..grouping import Grouping, Start
+from ..labels import indicators
+from ..method import Row, row
+from ..prepare.prepared import Prepared
+from ..starts import respecting_known
+from .chance import beyond_chance
+from .cohesion import Partition, judged
+from .diffusion import diffusion_starts
+from .graph import Graph
+from .smoothing import smoothing_starts
+
+
+def graph_of(prepared: Prepared) -> Graph:
+    return Graph.of(prepared.denoised, median_low(prepared.settings.clusters), prepared.diffuse)
+
+
+def graph_starts(prepared: Prepared, graph: Graph | None = None) -> list[Start]:
+    sample, settings = prepared.sample, prepared.settings
+    counts = [k for k in settings.clusters if 1 < k < sample.n // 2 - 1]
+    if not counts:
+        return []
+    graph, weight = graph or graph_of(prepared), sample.per_row.weight
+    if prepared.diffuse:
+        return smoothing_starts(graph, prepared.denoised, counts, weight)
+    return diffusion_starts(graph, counts, settings.generator, weight)
+
+
+def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
+    """The most cohesive partition among the `starts` and the graph's own."""
+    sample, settings = prepared.sample, prepared.settings
+    free = settings.init in ("auto", "graph")
+    graph = graph_of(prepared) if sample.n > 3 and prepared.most_clusters > 1 else None
+    if graph and free and sample.per_row.start is None:
+        starts = starts + graph_starts(prepared, graph)
+    starts = respecting_known([each for each in starts if each.broad and each.k > 1], sample)
+    if not starts:
+        return []
+    if graph is None:
+        return [Grouping(starts[0], starts[0].labels, 0.0, True, _table(prepared, [], None))]
+    groups = [
+        judged(prepared, graph, [each for each in starts if each.k == k], free)
+        for k in dict.fromkeys(each.k for each in starts)
+    ]
+    finalists = [max(group, key=lambda each: each.merit) for group in groups]
+    best = max(finalists, key=lambda each: each.value)
+    tried = _table(prepared, [each for group in groups for each in group], best)
+    gap = _gap(prepared, best)
+    evident = best.clear or gap > luck(best.start.k) or beyond_chance(prepared, best.labels, best.start.k)
+    return [Grouping(best.start, best.labels, gap, evident, tried, None, clear=best.clear, curved=best.curved)]
+
+
+def _gap(prepared: Prepared, partition: Partition) -> float:
+    members = indicators(partition.labels[None], partition.start.k, prepared.scores.dtype)
+    return float(left_out_gap(prepared.scores, members))
+
+
+def _table(prepared: Prepared, partitions: list[Partition], best: Partition | None) -> list[Row]:
+    shrinkage = prepared.settings.dense_shrinkage
+    return [
+        row(each.start.k, each.start.name, 0.0, shrinkage, "cohesion", each.value, each is best)
+        for each in partitions
+    ]

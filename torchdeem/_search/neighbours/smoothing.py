@@ -1,0 +1,35 @@
+"""The graph's start for embeddings: average each row with its neighbours, then merge by Ward."""
+
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..._steps.bisecting import halved, merged, pieces
+from ..grouping import Start
+from ..prepare.prepared import MOST_COMPONENTS
+from .graph import Graph, directions
+
+_STEPS = (3, 5, 32)
+
+
+def smoothed(graph: Graph, points: Tensor, steps: tuple[int, ...]) -> list[Tensor]:
+    """The directions (n, d) of `points`, averaged with their neighbours' so many times."""
+    points, views = directions(points[:, :MOST_COMPONENTS]), []
+    for step in range(1, max(steps) + 1):
+        points = graph.times(points).div_(graph.degree)
+        if step in steps:
+            view = normalize(points, eps=1e-30)
+            views.append(view - view.mean(0))
+    return views
+
+
+def smoothing_starts(
+    graph: Graph, points: Tensor, counts: list[int], weight: Tensor | None
+) -> list[Start]:
+    found, most = [], max(counts)
+    for steps, x in zip(_STEPS, smoothed(graph, points, _STEPS), strict=True):
+        labels, count = pieces(x, max(most, min(len(x) // 6, 3 * most + 16)), weight)
+        for k in sorted(counts, reverse=True):
+            labels, count = merged(x, labels, count, k, weight, 3), k
+            again = merged(x, halved(x, labels, k, weight), 2 * k, k, weight, 3)
+            found.append(Start(f"smoothed {steps}", "from neighbours", k, again))
+    return found

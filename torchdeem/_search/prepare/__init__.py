@@ -1,0 +1,1 @@
+"""Prepare: from the drawn rows to the one record that a search sees."""

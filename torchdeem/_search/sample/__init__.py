@@ -1,1 +1,0 @@
-"""What starts, EM and selection all need to know about the sample."""

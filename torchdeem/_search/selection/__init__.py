@@ -1,1 +1,0 @@
-"""Selection: score the candidates, pick or average them, and say why."""

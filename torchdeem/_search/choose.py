@@ -1,35 +1,35 @@
-"""Choose: rank the groupings, and keep those that differ from the best as alternatives."""
+"""Choose: rank the groupings by their evidence, and keep the others that stand out."""
 
-import math
+import torch
 
 from .grouping import Grouping
-from .labels import agreement
+from .labels import indicators
 
-_SAME = 0.8  # the share of the rows on which two groupings agree, if they are one
+_EXPLAINED = 0.6  # the share of one grouping that another must explain to contain it
 _MOST_ALTERNATIVES = 3
 
 
 def ranked(groupings: list[Grouping]) -> list[Grouping]:
-    """The answer, then its alternatives.
-
-    The widest gap wins. Without any, a grouping that its own method found evident does, first one
-    that rests on the data as it is. Of two that agree, the earlier method's is the more precise.
-    """
+    """The answer, then its alternatives. K clusters have K - 1 borders, each with the evidence."""
+    order = sorted(groupings, key=lambda each: (each.k - 1) * each.evidence, reverse=True)
+    evident = [each for each in order if each.evident]
+    finest = [
+        each
+        for each in evident
+        if not any(other.k > each.k and _contains(other, each) for other in evident)
+    ]
     found: list[Grouping] = []
-    for best in sorted(groupings, key=_standing, reverse=True):
-        if found and not best.evident:
-            break
-        if not any(_same(best, other) for other in found):
-            found.append(best)
-    return found[: 1 + _MOST_ALTERNATIVES]
+    for each in finest:
+        if not any(_contains(other, each) for other in found):
+            found.append(each)
+    return found[: 1 + _MOST_ALTERNATIVES] or order[:1]
 
 
-def _standing(grouping: Grouping) -> tuple[bool, float, bool, bool, bool]:
-    gap = grouping.evident * max(grouping.gap, 0) * math.sqrt(grouping.k - 1)
-    evident = grouping.evident and grouping.k > 1
-    return grouping.conclusive, gap, evident, not grouping.doubtful, grouping.start.broad and bool(grouping.tried)
-
-
-def _same(one: Grouping, other: Grouping) -> bool:
-    both = other.labels.where(one.labels >= 0, -1)
-    return agreement(one.labels.clamp_min(0), both, max(one.k, other.k)) > _SAME
+def _contains(one: Grouping, other: Grouping) -> bool:
+    """Whether `one` tells most of what `other` does, by Goodman and Kruskal's tau."""
+    rows, columns = (indicators(each.labels, each.k, torch.float32) for each in (one, other))
+    table = rows @ columns.T
+    table = table / table.sum()
+    right = (table.square().sum(1) / table.sum(1).clamp_min(1e-9)).sum()
+    chance = table.sum(0).square().sum()
+    return bool(right - chance > _EXPLAINED * (1 - chance))

@@ -26,13 +26,13 @@ class Default:
         prepared = Prepared(_counting_distinct_rows(sample), settings)
         found = groupings(prepared)
         best, *others = ranked(found) or [_one_cluster(prepared, found)]
-        if 1 in settings.clusters and not (best.evident and best.k > 1):
+        if 1 in settings.clusters and not best.evident:
             best, others = _one_cluster(prepared, found), []
         fit = best.fit() if best.fit else fit_of(best, prepared.sample, settings)
         table = _table(found, best, fit)
         table = [each | prepared.figures for each in table]
         alternatives = [Alternative(each.labels, _reason(each, settings)) for each in others]
-        return replace(fit, candidates=table, reason=_reason(best, settings), evident=best.evident, alternatives=alternatives)
+        return replace(fit, candidates=table, reason=_reason(best, settings), evident=best.evident or best.k == 1, alternatives=alternatives)
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
         if fit.plan is None:
@@ -58,8 +58,8 @@ def _one_cluster(prepared: Prepared, found: list[Grouping]) -> Grouping:
     sample, shrinkage = prepared.sample, prepared.settings.dense_shrinkage
     labels = torch.zeros(sample.n, dtype=torch.long, device=sample.device)
     tried = [row(1, "kmeans", 0.0, shrinkage, "cohesion", 0.0, True)]
-    plain = Grouping(Start("kmeans", "", 1, labels), labels, 0.0, True, tried)
-    return replace(next((each for each in found if each.k == 1), plain), evident=True)
+    plain = Grouping(Start("kmeans", "", 1, labels), labels, 0.0, tried)
+    return next((each for each in found if each.k == 1), plain)
 
 
 def _reason(grouping: Grouping, settings: Settings) -> str:

@@ -3,6 +3,10 @@
 The separation of two clusters is the distance of their means over the sum of their standard
 deviations, along the score that tells them apart. A cut through a flat continuum has √3, and one
 through a normal cloud 1.3. The gap is the log of the separation over √3, in standard errors.
+
+A grouping's evidence is its gap less the `luck` of the search that found it. Clusters can be real
+and have no gap, because they overlap or curve. So a method that has a null test of its own, and
+passes it, gets a credit instead: a gap must then be well beyond luck to displace its answer.
 """
 
 import math
@@ -21,6 +25,11 @@ def luck(k: int) -> float:
     On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under four fifths of this.
     """
     return 2 / (k - 1)
+
+
+def credited(gap: float, k: int, credit: float) -> float:
+    """The evidence of a grouping that has passed its method's own test, which is worth `credit`."""
+    return max(gap, 0) + credit * luck(k)
 
 
 def gap(separation: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -26,15 +26,17 @@ class Grouping:
 
     start: Start
     labels: Tensor  # (n,), with -1 for rows that the method did not see: its rule labels those
-    gap: float  # at its weakest border, in standard errors beyond what chance gives this method
-    evident: bool  # whether it is more than the method finds in data without clusters
+    evidence: float  # as `evidence.py` defines it: positive if it is more than chance gives
     tried: list[Row] = field(default_factory=list)  # for `candidates_`, with its own row chosen
     fit: Callable[[], Fit] | None = None  # makes the method's own rule, if it has one
     conclusive: bool = False  # whether it is so plainly right that the search ends
-    doubtful: bool = False  # whether its evidence rests on corrected data, or on a few slices
     clear: bool = False  # whether its clusters lie so far apart that no label is in doubt
     curved: bool = False  # whether its borders follow the graph, and so may not be linear
 
     @property
     def k(self) -> int:
         return self.start.k
+
+    @property
+    def evident(self) -> bool:
+        return self.evidence > 0 and self.k > 1

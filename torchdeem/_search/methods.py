@@ -33,7 +33,7 @@ def groupings(prepared: Prepared) -> list[Grouping]:
                 starts += kmeans_starts(prepared, settings.clusters)
         found += (own := search(prepared, starts))
         if own and own[0].conclusive:
-            break
+            return own
         starts += [replace(each.start, labels=each.labels) for each in own if not each.fit]
     if settings.init in ("graph", "scan") and not found and prepared.most_clusters > 1:
         raise _no_start(prepared, prepared.most_clusters)

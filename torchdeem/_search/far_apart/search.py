@@ -1,5 +1,7 @@
 """When to look for clusters that lie far apart, and in which coordinates."""
 
+import math
+
 from ..grouping import Grouping, Start
 from ..method import row
 from ..prepare.prepared import Prepared
@@ -24,7 +26,7 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
         return []
     start, done = Start("separated", "far apart", found.k, found.labels), found.clean and found.k > _FEW
     tried = [row(found.k, start.name, 0.0, settings.dense_shrinkage, "separation", 1.0, True)]
-    return [Grouping(start, found.labels, 0.0, done, tried * done, None, done, clear=True, curved=True)]
+    return [Grouping(start, found.labels, 1.0 if done else -math.inf, tried * done, None, done, clear=True, curved=True)]
 
 
 def separated(prepared: Prepared, k: int | None) -> Separation | None:

@@ -18,7 +18,7 @@ from .views import Spectra
 _TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
 _HINT = 0.1  # the worth of a response's excess variance, and of its not being plain, in logs
 _POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
-_ROUNDS, _FINAL_ROUNDS = 2, 5
+_ROUNDS, _FINAL_ROUNDS = 2, 4
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
 
@@ -35,13 +35,14 @@ def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
     pool = torch.cat([cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)], local])
     cuts = _ranked(predict, refined_cuts(replace(predict, windows=False), pool, _ROUNDS))
+    cuts = _ranked(predict, refined_cuts(predict, cuts.sides, 1))
     final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
     return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
 
 
 def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
     """By their gaps. In a close call the hidden one wins: a plain one is the graph's to find."""
-    return take(cuts, distinct(cuts.gap - predict.plainness(cuts.sides), cuts.sides, _POOL))
+    return take(cuts, distinct(cuts.gap - 2 * predict.plainness(cuts.sides), cuts.sides, _POOL))
 
 
 def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
@@ -55,7 +56,7 @@ def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
     promise = _HINT * filters.excess - (1 - torch.stack(explained).amax(0)).clamp_min(1e-3).log() / 2
     promise, tried = promise.topk(min(_TRIED, len(promise)))
     sides = two_means(responses[tried])
-    promise += _HINT * (1 - predict.plainness(sides)).clamp_min(1e-3).log()
+    promise += 2 * _HINT * (1 - predict.plainness(sides)).clamp_min(1e-3).log()
     return sides[distinct(promise, sides, _SEEDS, alike=0.55)]
 
 
@@ -70,11 +71,15 @@ def grown(cuts: Cuts, most: int) -> dict[int, Tensor]:
     """Labels (S, n) for each K up to `most`: the cell with the widest gap in any score is cut."""
     labels = cuts.sides[:_FIRST_CUTS].long()
     (count, n), found = labels.shape, {2: labels}
+    # Each later start leans further toward even cuts.
+    balance = 0.3 * torch.arange(count, device=labels.device)[:, None, None]
     for k in range(2, most):
         inside = indicators(labels, k, cuts.scores.dtype)[:, :, None]
         shape = (count, k, *cuts.scores.shape)
         tried = best_cuts(*(each.expand(shape).reshape(-1, n) for each in (cuts.scores, inside)))
-        best = tried.gap.view(count, -1).argmax(1, keepdim=True)
+        above = (tried.sides.view(shape) * inside).sum(3)
+        worth = tried.gap.view_as(above) + balance * above.minimum(inside.sum(3) - above).sqrt()
+        best = worth.flatten(1).argmax(1, keepdim=True)
         sides = tried.sides.view(count, -1, n).take_along_dim(best[..., None], 1)[:, 0]
         labels = labels.masked_fill((labels == best // len(cuts.scores)) & (sides > 0), k)
         found[k + 1] = labels
@@ -90,7 +95,7 @@ def kmeans_guesses(spectra: Spectra, k: int, generator: torch.Generator) -> Tens
 def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
     """Classification EM on left-out scores, from `labels` (S, n), ranked by its likelihood."""
     dtype = predict.design.dtype
-    for _ in range(_FINAL_ROUNDS):
+    for _ in range(_FINAL_ROUNDS + 1):
         members = indicators(labels, k, dtype)
         scores = predict(members.flatten(0, 1)).view_as(members)
         rule = linear_discriminant(scores, members)

@@ -88,7 +88,7 @@ def mode_covariances(x: Tensor, dims: Dims, flip_flop: bool) -> tuple[Eigen | No
     One sweep of the `flip_flop` algorithm estimates each mode with the earlier ones whitened.
     """
     found: list[Eigen | None] = [None] * len(dims)
-    x = x[: max(8, _PROBED // x.shape[1])]
+    x = x[: max(8, _PROBED * (1 if flip_flop else 4) // x.shape[1])]
     for mode, size in enumerate(dims):
         if 1 < size <= _LONGEST and size < x.shape[1]:
             found[mode] = e = Eigen.of(scatter(x, dims, mode)).shrunk(1e-3)

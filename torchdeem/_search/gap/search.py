@@ -57,13 +57,16 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     views = Views.of(Rows.of(sample, drawn_rows(sample, ROWS, settings.generator)))
     settings.tick()
     found = _partitions(prepared, views, starts, wanted)
-    figures = {k: (each.gaps[: 1 + _RUNNERS_UP] - luck(k)).tolist() for k, each in found.items()}
-    return [
-        _grouping(prepared, views, found[k].labels[place], k, gap)
-        for k in wanted
-        for place, gap in enumerate(figures[k])
-        if place == 0 or gap > 0
-    ]
+    # Where fewer clusters are on offer, each further border has to stand by itself.
+    chance, groupings = luck(min(wanted)), []
+    for k in wanted:
+        gaps = (found[k].gaps[: 1 + _RUNNERS_UP] - chance).tolist()
+        groupings += [
+            _grouping(prepared, views, labels, k, min(gap, gaps[0]))
+            for place, (labels, gap) in enumerate(zip(found[k].labels, gaps, strict=False))
+            if place == 0 or gap > 0
+        ]
+    return groupings
 
 
 def _partitions(
@@ -90,14 +93,14 @@ def _grouping(
     sample, places = prepared.sample, views.rows.places
     known = sample.per_row.known
     if known is not None:
-        gap = gap if agreement(some, known[places], k) > 0.8 else min(gap, 0)
+        gap = gap if agreement(some, known[places], k) > 0.8 else min(gap, -1)
         some = renumbered(some[None], known[places], k)[0]
         some = torch.where(known[places] < 0, some, known[places])
     rule = cache(partial(_rule, views, some, k))
     labels = places.new_full((sample.n,), -1).index_copy_(0, places, some)
     start = Start("scan", "at a gap", k, labels, broad=False)
     tried = [row(k, start.name, 0.0, prepared.settings.dense_shrinkage, "gap", gap, True)]
-    return Grouping(start, labels, gap, gap > 0, tried, lambda: _fit(prepared, rule()))
+    return Grouping(start, labels, gap, tried, lambda: _fit(prepared, rule()))
 
 
 def _rule(views: Views, labels: Tensor, k: int) -> Rule:

@@ -2,7 +2,7 @@
 
 from statistics import median_low
 
-from ..evidence import left_out_gap, luck
+from ..evidence import credited, left_out_gap, luck
 from ..grouping import Grouping, Start
 from ..labels import indicators
 from ..method import Row, row
@@ -41,7 +41,8 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     if not starts:
         return []
     if graph is None:
-        return [Grouping(starts[0], starts[0].labels, 0.0, True, _table(prepared, [], None))]
+        only = Partition(starts[0], starts[0].labels, 0.0, 0.0, clear=False, curved=False)
+        return [Grouping(only.start, only.labels, 1.0, _table(prepared, [only], only))]
     groups = [
         judged(prepared, graph, [each for each in starts if each.k == k], free)
         for k in dict.fromkeys(each.k for each in starts)
@@ -49,9 +50,10 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     finalists = [max(group, key=lambda each: each.merit) for group in groups]
     best = max(finalists, key=lambda each: each.value)
     tried = _table(prepared, [each for group in groups for each in group], best)
-    gap = _gap(prepared, best)
-    evident = best.clear or gap > luck(best.start.k) or beyond_chance(prepared, best.labels, best.start.k)
-    return [Grouping(best.start, best.labels, gap, evident, tried, None, clear=best.clear, curved=best.curved)]
+    gap, k = _gap(prepared, best), best.start.k
+    evident = best.clear or gap > luck(k) or beyond_chance(prepared, best.labels, k)
+    evidence = credited(gap, k, 1) if evident else 0.0
+    return [Grouping(best.start, best.labels, evidence, tried, clear=best.clear, curved=best.curved)]
 
 
 def _gap(prepared: Prepared, partition: Partition) -> float:
@@ -59,7 +61,7 @@ def _gap(prepared: Prepared, partition: Partition) -> float:
     return float(left_out_gap(prepared.scores, members))
 
 
-def _table(prepared: Prepared, partitions: list[Partition], best: Partition | None) -> list[Row]:
+def _table(prepared: Prepared, partitions: list[Partition], best: Partition) -> list[Row]:
     shrinkage = prepared.settings.dense_shrinkage
     return [
         row(each.start.k, each.start.name, 0.0, shrinkage, "cohesion", each.value, each is best)

@@ -8,7 +8,7 @@ from ..._data.source import Source
 from ..._records import Rule, join
 from ..._steps.moments import PlainMoments, WhitenedMoments
 from ..em.m_step import MStep, entry_variances
-from ..evidence import luck, weakest_gap
+from ..evidence import credited, luck, weakest_gap
 from ..grouping import Grouping, Start
 from ..labels import indicators
 from ..method import Fit, Row, SparsePlan, row
@@ -61,23 +61,28 @@ def _best(
         row(each.start.k, each.start.name, each.penalty, shrinkage, "bic", each.score, each is best)
         for each in candidates
     ]
-    corrected, evident = searchable.corrections is not None, best.score <= -1
-    if corrected:  # Corrections can bend clusters of any shape toward the model, but not sparsely.
-        evident = evident and int(rule.coef.any(1).sum()) <= _SPARSE * min(sample.p, sample.n)
-    if large and best.start.k > 1 and (spread := spread_bic(prepared, best.start.k)) < best.score:
-        start = next(each for each in starts if each.k == best.start.k)
+    k, corrected = best.start.k, searchable.corrections is not None
+    if large and k > 1 and (spread := spread_bic(prepared, k)) < best.score:
+        start = next(each for each in starts if each.k == k)  # Its rule will use all entries.
         tried = [each | Row(chosen=False) for each in tried]
-        tried.append(row(start.k, start.name, 0.0, shrinkage, "bic", spread, True))
-        return Grouping(start, start.labels, -math.inf, spread <= -1, tried, doubtful=True)
-    doubtful, gap = corrected or large, -math.inf
-    if evident and best.start.k > 1 and best.penalty and sample.per_row.known is None:
-        members = indicators(labels, best.start.k, logits.dtype)
-        gap = float(weakest_gap(logits, members)) - luck(best.start.k)
-    # A vector's covariance is free, so it can hide a gap between long clusters from EM.
-    tensor = max(sample.dims) < sample.p
-    conclusive = settings.penalised or (evident and not doubtful and tensor and best.start.k > 1)
+        tried.append(row(k, start.name, 0.0, shrinkage, "bic", spread, True))
+        return Grouping(start, start.labels, credited(0, k, 0.5) if spread <= -1 else -1, tried)
     fit = partial(_fit, sample, view, searchable, m_step, replace(best, rule=rule), shrinkage)
-    return Grouping(best.start, labels[0], gap, evident or settings.penalised, tried, fit, conclusive, doubtful)
+    found = Grouping(best.start, labels[0], 1.0, tried, fit, conclusive=True)
+    if settings.penalised or prepared.most_clusters == 1:
+        return found
+    # Corrections can bend clusters of any shape toward the model, but not in a few entries.
+    dense = corrected and int(rule.coef.any(1).sum()) > _SPARSE * min(sample.p, sample.n)
+    if k == 1 or best.score > -1 or dense:
+        return replace(found, evidence=-1.0, conclusive=False)
+    doubtful = corrected or large
+    if not doubtful and max(sample.dims) < sample.p:
+        return found
+    # A vector's covariance is free, so it can hide a gap between long clusters from EM.
+    gap = 0.0
+    if best.penalty and sample.per_row.known is None:
+        gap = float(weakest_gap(logits, indicators(labels, k, logits.dtype))) - luck(k)
+    return replace(found, evidence=credited(gap, k, 0.5 if doubtful else 2.5), conclusive=False)
 
 
 def _candidates(

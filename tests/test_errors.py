@@ -2,7 +2,6 @@ import copy
 
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
 from oracle import blobs
 
@@ -23,8 +22,7 @@ BAD_DATA = {
     r"2 inf .* X\[7, 2, 1\]": spoiled(-torch.inf),
     "Complex": X * 1j,
     "Complex data": X.numpy() * 1j,
-    "sparse": X.to_sparse(),
-    "is sparse": scipy.sparse.eye(5).tocsr(),
+    "meta tensor": X.to("meta"),
     "ragged: sample 0 .* sample 1": [X[0], X[1, :2]],
     "ragged": [[1.0, 2.0], [3.0]],
     "batch dimension": X[0, 0],
@@ -88,7 +86,7 @@ BAD_ARGUMENTS = {
     "tol": [-1, np.nan, "small"],
     "warm_start": ["yes"],
     "missing": ["drop"],
-    "random_state": [-1, 1.5, "a", np.random.default_rng(0)],
+    "random_state": [-1, 1.5, "a", [0]],
     "device": ["nowhere", "cuda:99", "meta"],
     "dtype": [torch.int64, "float32"],
     "batch_size": [0, 2.5],

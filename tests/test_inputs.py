@@ -29,7 +29,8 @@ def assert_as_plain(data, plain=X, **options):
     model, expected = fit(data, **options), fit(plain, **options)
     torch.testing.assert_close(model.means_, expected.means_)
     assert model.labels_.tolist() == model.predict(data).tolist() == expected.labels_.tolist()
-    assert all(type(t) is torch.Tensor for t in (*model.state_dict().values(), model.labels_))
+    kept = *model.state_dict().values(), vars(model)["labels_"]
+    assert all(type(tensor) is torch.Tensor for tensor in kept)
 
 
 class Column(Sequence):
@@ -183,7 +184,8 @@ def test_a_stream_that_reshuffles_takes_no_per_sample_arguments(noise):
         orders.append(torch.randperm(60, generator=generator) if shuffle else torch.arange(60))
         return X[orders[-1]] + noise * torch.randn(X.shape, generator=generator)
 
-    model = fit(Stream(lambda: rows(True)))
+    with pytest.warns(UserWarning, match="another order on each pass"):
+        model = fit(Stream(lambda: rows(True)))
     assert torch.equal(model.labels_, model.predict(X)[orders[-1]])
     with pytest.raises(ValueError, match=r"known_labels cannot be matched.*change their order"):
         fit(DataLoader(Stream(lambda: rows(True)), 16), known_labels=Y)

@@ -132,6 +132,9 @@ def test_works_in_scikit_learn_pipelines(make):
 BY_DESIGN = {
     "check_no_attributes_set_in_init": "nn.Module sets `training`",
     "check_sample_weight_equivalence_on_dense_data": "its singular covariance magnifies rounding",
+    "check_sample_weight_equivalence_on_sparse_data": "as on dense data",
+    "check_estimator_sparse_array": "it takes whatever has predict_proba for a classifier",
+    "check_estimator_sparse_matrix": "as for a sparse array",
     "check_clustering": "labels_ is a tensor",
 }
 

@@ -85,7 +85,8 @@ def test_given_labels_start_the_paper_method_on_all_rows(monkeypatch):
 def test_other_samplers_fit_but_cannot_carry_per_sample_arguments():
     X, y = blobs()
     loader = DataLoader(X, 16, sampler=SubsetRandomSampler(range(80)))
-    assert clustering_error(y, DEEM(random_state=0).fit(loader).predict(X)) == 0
+    with pytest.warns(UserWarning, match="another order on each pass"):
+        assert clustering_error(y, DEEM(random_state=0).fit(loader).predict(X)) == 0
     with pytest.raises(ValueError, match="sampler may change their order"):
         DEEM().fit(loader, sample_weight=torch.ones(80))
 

@@ -87,6 +87,20 @@ def test_models_of_version_two_still_open():
         assert model.partial_fit(X, covariates=z).n_samples_seen_ == 2 * len(X)
 
 
+def test_outlier_scores_are_stored_and_older_models_say_how_to_get_them(make, tmp_path):
+    X, fresh = blobs()[0], make()
+    model = make().fit(X)
+    model.save(tmp_path / "model.pt")
+    fresh.load_state_dict(model.state_dict())
+    for twin in (torchdeem.load(tmp_path / "model.pt"), fresh, pickle.loads(pickle.dumps(model))):
+        assert torch.equal(twin.outlier_scores(X), model.outlier_scores(X))
+    kept = pickle.loads((SAVED / "version2_models.pkl").read_bytes())
+    for old in (torchdeem.load(SAVED / "version2_deem.pt"), kept["model"]):
+        assert len(old.hierarchy()) == old.n_clusters_ - 1
+        with pytest.raises(ValueError, match="Fit it again"):
+            old.outlier_scores(kept["X"], kept["covariates"])
+
+
 def test_the_input_format_travels_with_the_model(pickled, tmp_path):
     X, old = pickled["X"], pickled["models"]["stream"]
     old.partial_fit(X).save(tmp_path / "old.pt")
@@ -173,7 +187,7 @@ def test_bad_files_are_named_and_run_no_code(tmp_path):
             torchdeem.load(path)
     for saved, message in [
         (content["state"], "load_state_dict"),
-        (content | {"version": 3}, "upgrade torchdeem"),
+        (content | {"version": 4}, "upgrade torchdeem"),
         (content | {"state": {}}, "lacks"),
         (content | {"arguments": Toucher(tmp_path / "ran")}, "never loaded"),
     ]:

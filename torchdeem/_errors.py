@@ -8,6 +8,10 @@ class FitWarning(UserWarning):
     """A fit gave a finite model, but not the one that was asked for."""
 
 
+class OrderWarning(UserWarning):
+    """Results for each sample are in the order of one pass over a loader that shuffles."""
+
+
 class NotFittedError(ValueError, AttributeError):
     """A fitted model was needed before `fit` had run."""
 

@@ -2,18 +2,28 @@
 
 from numbers import Integral
 
+import numpy as np
 import torch
 
+GENERATORS = (np.random.RandomState, np.random.Generator, torch.Generator)
+Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
-def make_generator(random_state: int | None) -> torch.Generator:
+
+def make_generator(random_state: Seed) -> torch.Generator:
     """A CPU generator, so that one seed gives the same draws for every device.
 
-    `None` takes its seed from torch's global generator, and so follows `torch.manual_seed`.
+    `None` takes its seed from torch's global generator, and so follows `torch.manual_seed`. As in
+    scikit-learn, a generator of the user's gives a new seed each time.
     """
     if random_state is None:
         random_state = int(torch.randint(2**62, (), device="cpu"))
+    elif isinstance(random_state, torch.Generator):
+        device = random_state.device
+        random_state = int(torch.randint(2**62, (), generator=random_state, device=device))
+    elif isinstance(random_state, np.random.RandomState | np.random.Generator):
+        random_state = int.from_bytes(random_state.bytes(8), "little")
     elif isinstance(random_state, bool) or not isinstance(random_state, Integral):
-        raise TypeError(f"random_state is {random_state!r}; pass an int or None.")
+        raise TypeError(f"random_state is {random_state!r}; pass an int, a generator or None.")
     elif not 0 <= random_state < 2**64:
         raise ValueError(f"random_state is {random_state}; pass an int from 0 to 2**64 - 1.")
     return torch.Generator(device="cpu").manual_seed(int(random_state))

@@ -17,10 +17,17 @@ MAX_MODE_SIZE = 16384
 MAX_VECTOR_SIZE = 1_000_000
 
 
+def is_sparse(X: Any) -> bool:
+    """Whether `X` is one of SciPy's sparse arrays, or one of torch's."""
+    if isinstance(X, Tensor):
+        return X.layout in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
+    return hasattr(X, "tocsr")
+
+
 def as_array(X: Any, name: str = "X") -> Array:
     """`X` as a dense, real tensor or NumPy array of any shape."""
-    if hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.is_sparse):
-        raise TypeError(f"{name} is sparse. Make it dense first, with .toarray() or .to_dense().")
+    if is_sparse(X):
+        X = X.to_dense() if isinstance(X, Tensor) else X.toarray()
     if isinstance(X, Sequence | ValuesView) and not isinstance(X, str | bytes):
         X = _stack(list(X), name)
     if isinstance(X, Tensor):
@@ -28,7 +35,7 @@ def as_array(X: Any, name: str = "X") -> Array:
             raise ValueError(f"{name} is a ragged (nested) tensor. Pad its samples to one shape.")
         if X.layout != torch.strided or X.is_quantized or X.is_meta:
             raise TypeError(
-                f"{name} is a sparse, quantised or meta tensor. Pass a dense one with real values."
+                f"{name} is a block-sparse, quantised or meta tensor. Pass a dense one of numbers."
             )
         X = _plain(X)
     else:
@@ -49,6 +56,8 @@ def _plain(X: Tensor) -> Tensor:
 
 
 def _stack(items: Sequence[Any], name: str) -> Array:
+    if items and is_sparse(items[0]):
+        items = [as_array(item, name) for item in items]
     if not _holds_arrays(items):
         try:
             return np.asarray(items)
@@ -134,6 +143,11 @@ def check_limits(dims: Dims) -> None:
         raise ValueError(
             f"Samples are vectors of {dims[0]:,} entries; the limit is {MAX_VECTOR_SIZE:,}. Do not "
             "flatten: reshape to the natural modes, such as (n, x, y, z), or keep fewer entries."
+        )
+    if len(dims) > 1 and MAX_MODE_SIZE < max(dims) == math.prod(dims):
+        raise ValueError(
+            f"Samples of shape {dims} are long vectors with spare modes of size 1. Drop those "
+            "with squeeze, or pass X.reshape(len(X), -1)."
         )
     if len(dims) > 1 and (size := max(dims)) > MAX_MODE_SIZE:
         raise ValueError(

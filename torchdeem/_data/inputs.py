@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,10 @@ from torch.utils.data import Dataset, TensorDataset
 
 from .._kronecker import Dims
 from . import sliced
-from .arrays import Array, as_array, sample_dims, to_tensor, working_dtype
-from .columns import by_name, is_frame, samples_in
+from .arrays import Array, as_array, is_sparse, sample_dims, to_tensor, working_dtype
 from .items import Key, Picker, is_record
 from .loaders import Passes, is_indexed
+from .names import Names, is_epochs, sample_names
 from .order import OrderCheck
 
 
@@ -28,6 +28,7 @@ class ArrayReader:
     dims: Dims
     dtype: torch.dtype
     index: Tensor | None = None
+    names: Names = field(default_factory=Names)
 
     @property
     def device(self) -> torch.device:
@@ -63,7 +64,9 @@ class StreamReader:
     gives_numpy: bool = False
     ordered: bool = True  # whether each pass is taken to have the same order
     indexed: bool = True  # whether that is beyond doubt
+    shuffled: bool = False  # whether its order is known to be none that the user can follow
     order_check: OrderCheck | None = None
+    names: Names = field(default_factory=Names)
 
     def batches(self, rows: int, dtype: torch.dtype) -> Iterator[Tensor]:
         """Batches of at most `rows` rows, whatever the loader's own batch size."""
@@ -93,42 +96,47 @@ class StreamReader:
 Reader = ArrayReader | StreamReader
 
 
-def open_reader(
-    X: Any, key: Key = None, once: bool = False, names: list[str] | None = None
-) -> Reader:
+def open_reader(X: Any, key: Key = None, once: bool = False, names: Names | None = None) -> Reader:
     """Check the kind and shape of `X`, which may be an iterator if it is read only `once`.
 
-    A frame, or each of a stream of frames, gives the columns `names`.
+    Named entries come in the order of `names`, or else in their own, which the reader reports.
     """
-    if isinstance(X, Iterator) and not (once or isinstance(X, Dataset)):
+    if isinstance(X, Iterator) and not (once or isinstance(X, Dataset) or is_epochs(X)):
         raise TypeError(
             "X is a one-shot iterator, but it must be read several times. Pass a DataLoader, a "
             "Dataset or an array, or give its batches one by one to partial_fit."
         )
-    X = unpacked(by_name(X, names), key)
-    if not isinstance(X, Dataset) and sliced.is_sliced(X):
-        return _sliced_reader(X)
-    whole = (
-        isinstance(X, list | tuple | str | bytes) or hasattr(X, "__array__") or hasattr(X, "tocsr")
-    )
-    if isinstance(X, Dataset) or (not whole and (isinstance(X, Iterable) or is_indexed(X))):
-        return _stream_reader(X, key, names)
-    return _array_reader(as_array(X))
+    picker = Picker(key, names)
+    reader = _reader(unpacked(X, picker), picker)
+    return replace(reader, names=picker.names)
 
 
-def unpacked(X: Any, key: Key) -> Any:
+def unpacked(X: Any, picker: Picker) -> Any:
     """The samples in a container that is at hand as a whole: a dict, a frame, a list of items."""
     if type(X) is TensorDataset:
-        return Picker(key).batch(X.tensors)
-    if isinstance(X, Mapping) and not hasattr(X, "tocsr"):  # One of SciPy's formats is a dict.
-        return Picker(key).batch(X)
-    if is_frame(X):
-        return samples_in(X, key)
+        return picker.batch(X.tensors)
+    if isinstance(X, Mapping) and not is_sparse(X):  # One of SciPy's formats is a dict.
+        return picker.batch(X)
     if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
         X = list(X)
-    if isinstance(X, list | tuple) and X and is_record(X[0], key):
-        return list(map(Picker(key).sample, X))
-    return X
+    if isinstance(X, list | tuple) and X and (is_record(X[0], picker.key) or _is_named(X[0])):
+        return list(map(picker.sample, X))
+    return picker.arranged(X)
+
+
+def _is_named(sample: Any) -> bool:
+    return not isinstance(sample, Tensor) and bool(sample_names(sample))
+
+
+def _reader(X: Any, picker: Picker) -> Reader:
+    if is_sparse(X) and len(X.shape) > 1:
+        return _sliced_reader(sliced.SparseRows(X))
+    if not isinstance(X, Dataset) and sliced.is_sliced(X):
+        return _sliced_reader(X)
+    whole = isinstance(X, list | tuple | str | bytes) or hasattr(X, "__array__") or is_sparse(X)
+    if isinstance(X, Dataset) or (not whole and (isinstance(X, Iterable) or is_indexed(X))):
+        return _stream_reader(X, picker)
+    return _array_reader(as_array(X))
 
 
 def _array_reader(array: Array) -> ArrayReader:
@@ -144,9 +152,10 @@ def _sliced_reader(X: Any) -> StreamReader:
     return StreamReader(arrays, head.dims, dtype, head.device, head.gives_numpy)
 
 
-def _stream_reader(X: Any, key: Key, names: list[str] | None) -> StreamReader:
-    passes = Passes(X, key, names)
-    reader = partial(StreamReader, lambda _: passes, ordered=passes.ordered, indexed=passes.indexed)
+def _stream_reader(X: Any, picker: Picker) -> StreamReader:
+    passes = Passes(X, picker)
+    reader = partial(StreamReader, lambda _: passes, shuffled=passes.shuffled)
+    reader = partial(reader, ordered=passes.ordered, indexed=passes.indexed)
     if passes.first is None:
         return reader((), torch.float32, torch.device("cpu"))
     head = _array_reader(passes.first)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, as_array
-from .columns import by_name, column_names, is_frame, samples_in
+from .columns import is_frame, samples_in
+from .names import Names, arranged_batch, arranged_sample, batch_names, sample_names
 
 Key = str | int | None
 
@@ -18,23 +19,31 @@ Key = str | int | None
 class Picker:
     """Takes the entry that `key` names: by default a dict's one floating array, a tuple's first.
 
-    Frames give their columns in the order of `names`, or else in that of the first frame.
+    Named entries come in the order of `names`, or else in that of the first item that has any.
     """
 
-    def __init__(self, key: Key, collated: bool = False, names: list[str] | None = None) -> None:
-        self.key, self.collated = key, collated  # collated by torch's default function
-        self._names = names
+    def __init__(self, key: Key, names: Names | None = None) -> None:
+        self.key, self.names = key, names or Names()
+        self.collated = False  # whether by torch's default function
         self._found: Any = None
 
     def sample(self, item: Any) -> Any:
-        return self._data(item, 1)
+        data = self._data(item, 1)
+        if isinstance(data, Tensor):
+            return data
+        self.names = self.names or sample_names(data)
+        return arranged_sample(data, self.names)
 
     def batch(self, item: Any) -> Array:
-        data = self._data(item, 2)
-        if is_frame(data):
-            self._names = self._names or column_names(data)
-            data = samples_in(by_name(data, self._names), self.key)
-        return as_array(data, "A batch")
+        return as_array(self.arranged(self._data(item, 2)), "A batch")
+
+    def arranged(self, data: Any) -> Any:
+        """The samples in `data`, which is a batch and nothing more."""
+        if isinstance(data, Tensor):
+            return data
+        self.names = self.names or batch_names(data)
+        data = arranged_batch(data, self.names)
+        return samples_in(data, self.key) if is_frame(data) else data
 
     def _data(self, item: Any, ndim: int) -> Any:
         item = self._restored(_as_mapping(item) if isinstance(self.key, str) else item)

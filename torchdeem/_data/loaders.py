@@ -1,6 +1,5 @@
 """Passes over a dataset, a loader or any other iterable, in an order that users can rely on."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from itertools import chain, islice
@@ -8,19 +7,12 @@ from numbers import Number
 from typing import Any
 
 import torch
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-    default_collate,
-)
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from .._precision import callers_precision
 from .arrays import Array, as_array
-from .items import Key, Picker
+from .items import Picker
+from .twins import steady_twin, wraps_a_shuffler
 
 _GROUP = 32  # samples stacked at a time
 _END = object()
@@ -33,12 +25,13 @@ class Passes:
     stream that can be read only once nothing.
     """
 
-    def __init__(self, X: Any, key: Key, names: list[str] | None = None) -> None:
-        self._source, self.ordered = _in_dataset_order(X)
+    def __init__(self, X: Any, picker: Picker) -> None:
+        self._source, self.ordered = steady_twin(X)
         dataset = X.dataset if type(X) is DataLoader else X if isinstance(X, Dataset) else None
         self.indexed = is_indexed(dataset)  # whether its order is beyond doubt
-        collated = getattr(X, "collate_fn", None) is default_collate
-        self._picker = Picker(key, collated, names)
+        self.shuffled = not self.ordered or (not self.indexed and wraps_a_shuffler(X))
+        self._picker = picker
+        picker.collated = getattr(X, "collate_fn", None) is default_collate
         items = self._items()
         head = list(islice(items, 1))
         self._arrays = self._reading(X, head[0]) if head else self._batches
@@ -122,31 +115,3 @@ def _as_the_caller(work: Callable[[], Any]) -> Any:
     """The user's code runs under the user's autocast, and makes tensors that they can keep."""
     with torch.inference_mode(False), torch.no_grad(), callers_precision():
         return work()
-
-
-def _in_dataset_order(loader: Any) -> tuple[Any, bool]:
-    """`loader` or, if it merely shuffles, a twin that does not; and whether its order repeats."""
-    if not isinstance(loader, DataLoader):
-        return loader, True
-    changes: dict[str, Any] = {} if getattr(loader, "in_order", True) else {"in_order": True}
-    batches, ordered = loader.batch_sampler, True
-    sampler = loader.sampler if batches is None else getattr(batches, "sampler", None)
-    if (
-        type(sampler) is RandomSampler
-        and not sampler.replacement
-        and len(sampler) == len(sampler.data_source)
-        and (batches is None or type(batches) is BatchSampler)
-        and "sampler" in vars(loader)  # A wrapper only passes on that of the loader inside it.
-    ):
-        order = SequentialSampler(sampler.data_source)
-        changes |= {"sampler": order, "drop_last": False}
-        if isinstance(batches, BatchSampler):
-            changes["batch_sampler"] = BatchSampler(order, batches.batch_size, drop_last=False)
-        if torch.get_default_device().type == "cpu":  # Or a pass would advance the global one.
-            changes["generator"] = torch.Generator()
-    elif not isinstance(loader.dataset, IterableDataset):
-        ordered = type(sampler) is SequentialSampler
-    if changes:
-        loader = copy.copy(loader)
-        vars(loader).update(changes, _iterator=None)
-    return loader, ordered

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .arrays import as_array, to_tensor
 from .inputs import ArrayReader, Reader
-from .order import OrderCheck
+from .order import OrderCheck, warn_of_shuffling
 from .source import PerRow
 
 
@@ -24,14 +24,22 @@ def read_per_row(sample_weight: Any, known_labels: Any, init: Any, k: int) -> Pe
 def lined_up(reader: Reader, per_row: PerRow) -> Reader:
     """`reader`, which from now on raises if its rows cannot be matched with `per_row`."""
     name = next(iter(_given(per_row)), None)
-    if name is None or isinstance(reader, ArrayReader):
+    if isinstance(reader, ArrayReader):
         return reader
-    if not reader.ordered:
+    if name is not None and not reader.ordered:
         raise ValueError(
             f"{name} cannot be matched with the samples of a loader whose sampler may change "
             "their order. Pass its Dataset, or a DataLoader with the default sampler."
         )
     return reader if reader.indexed else replace(reader, order_check=OrderCheck(name))
+
+
+def check_order(reader: Reader) -> None:
+    """Warn if results for each row of `reader` are in an order that the user cannot know."""
+    if isinstance(reader, ArrayReader):
+        return
+    if reader.shuffled or (reader.order_check is not None and reader.order_check.changed):
+        warn_of_shuffling()
 
 
 def check_lengths(per_row: PerRow, n: int) -> None:

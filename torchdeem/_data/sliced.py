@@ -13,6 +13,23 @@ from .arrays import Array, as_array
 _MOST = 2**24  # numbers read at once in order to take a stored chunk whole
 
 
+class SparseRows:
+    """A sparse array whose rows can be sliced, so that only a chunk is ever dense."""
+
+    def __init__(self, X: Any) -> None:
+        self.shape, self.dtype = tuple(X.shape), X.dtype
+        if isinstance(X, Tensor):
+            self._rows = X.detach().to_sparse_coo().coalesce()
+        else:
+            self._rows = X.tocsr() if len(X.shape) == 2 else X
+
+    def __getitem__(self, rows: slice) -> Any:
+        if not isinstance(self._rows, Tensor):
+            return self._rows[rows]
+        first, last, _ = rows.indices(self.shape[0])
+        return self._rows.narrow_copy(0, first, last - first)
+
+
 def is_sliced(X: Any) -> bool:
     if isinstance(X, Tensor | np.ndarray) or hasattr(X, "tocsr") or hasattr(X, "columns"):
         return False

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,11 +13,13 @@ from torch.distributions import MixtureSameFamily
 
 from .._data.coding import coded_names
 from .._data.ranks import Ranks
-from .._errors import unformed
+from .._data.row_ids import by_row_id
+from .._errors import OrderWarning, unformed
 from .._kronecker import outer
 from .._low_rank import variances_of
 from ..nn import TensorNormalMixture
-from . import arguments, fitting, outputs, saving, state, streaming, wrappers
+from . import arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
+from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
 from .tensor_normal import draw, mixture_distribution
@@ -131,7 +134,25 @@ class MixtureEstimator(ScikitLearnEstimator):
         self, X: Any, y: Any = None, *, sample_weight: Any = None, covariates: Any = None
     ) -> float:
         """The mean log density."""
-        return weighted_mean(self._log_densities(X, covariates), sample_weight)
+        weight = by_row_id(sample_weight, X, "sample_weight")
+        return weighted_mean(self._log_densities(X, covariates, weight is not None), weight)
+
+    def outlier_scores(self, X: Any, covariates: Any = None) -> Any:
+        """(n,) from 0 to 1: the share of ordinary samples that lie nearer to their cluster's mean.
+
+        New samples of the fit's kind are about uniform. The fit's own samples score lower.
+        """
+        if (knots := self._distance_quantiles) is None:
+            raise ValueError(
+                "This model was fitted by a torchdeem that kept no record of how far ordinary "
+                "samples lie. Fit it again; with warm_start=True the clusters keep their numbers."
+            )
+
+        def scores(found: Tensor) -> Tensor:
+            return quantiles.levels(knots, found[:, 1])
+
+        with torch.no_grad():
+            return evaluate(self, X, covariates, outputs.label_and_distance, scores)
 
     def bic(self, X: Any, covariates: Any = None) -> float:
         """Minus twice the log-likelihood, plus log n for each parameter. Lower is better."""
@@ -166,9 +187,11 @@ class MixtureEstimator(ScikitLearnEstimator):
         """A copy of the mixture as `nn.Parameter`s, whose `forward` starts as the fitted rule."""
         return TrainableMixture(self._fitted(), self._covariate_coding)
 
-    def _log_densities(self, X: Any, covariates: Any) -> Tensor:
-        """(n,) on the host in float64, to be summed."""
-        with torch.no_grad():
+    def _log_densities(self, X: Any, covariates: Any, ordered: bool = False) -> Tensor:
+        """(n,) on the host in float64, to be summed. Their order matters only if `ordered`."""
+        with torch.no_grad(), warnings.catch_warnings():
+            if not ordered:
+                warnings.simplefilter("ignore", OrderWarning)
             values = self.score_samples(X, **arguments.given(covariates=covariates))
         if not len(values):
             raise ValueError("X is empty, so it has no score. Pass at least one sample.")
@@ -181,6 +204,18 @@ class MixtureEstimator(ScikitLearnEstimator):
         raise NotImplementedError
 
     # What was fitted
+
+    def hierarchy(self) -> np.ndarray:
+        """The clusters merged two by two, as a SciPy linkage matrix of shape (K - 1, 4).
+
+        It is Ward's method on the means, in standard deviations within the clusters.
+        """
+        return linkage_of(self._fitted().model.mixture)
+
+    @property
+    def cluster_centers_(self) -> Tensor:
+        """`means_`, under the name that k-means gives them."""
+        return self.means_
 
     @property
     def covariances_(self) -> tuple[Tensor, ...]:
@@ -233,4 +268,4 @@ class MixtureEstimator(ScikitLearnEstimator):
         return self._changed_params() + fitted
 
 
-wrappers.keep_fits_local()
+wrappers.prepare_wrappers()

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from .._random import Seed
 from .._search.default import Default
 from .._search.likelihood import Paper
 from .._search.method import Method
@@ -33,7 +34,7 @@ class DEEM(MixtureEstimator):
         tol: the change at which to stop; `None` takes the method's default, and 0 never stops.
         warm_start: whether a refit starts from the last fit and keeps its cluster numbers.
         missing: `"error"` or `"impute"`, for NaN entries.
-        random_state: a seed, or `None` to draw one from torch's global generator.
+        random_state: a seed, or a generator to draw one from; `None` takes torch's global one.
         device: where to fit; by default where the data is.
         dtype: `torch.float32` or `torch.float64`; by default as the data, and at least float32.
         batch_size: rows in a chunk; by default as many as keep memory bounded.
@@ -55,7 +56,7 @@ class DEEM(MixtureEstimator):
         tol: float | None = None,
         warm_start: bool = False,
         missing: str = "error",
-        random_state: int | None = None,
+        random_state: Seed = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         batch_size: int | None = None,

@@ -11,15 +11,19 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "details"
-# The values that version 2 added, as a model from version 1 has them.
-ADDED = {
-    "_feature_names": None,
-    "_covariate_coding": None,
-    "_input_format": None,
-    "_fixed_rule": False,
+# The values that later versions added, as a model from before them has them.
+_ADDED_IN: dict[int, dict[str, Any]] = {
+    2: {
+        "_feature_names": None,
+        "_covariate_coding": None,
+        "_input_format": None,
+        "_fixed_rule": False,
+    },
+    3: {"_axis_labels": None, "_distance_quantiles": None},
 }
+ADDED = {name: value for added in _ADDED_IN.values() for name, value in added.items()}
 NAMES = (
     "n_clusters_",
     "penalty_",
@@ -46,7 +50,8 @@ def decode(entry: Tensor) -> dict[str, Any]:
     except (ValueError, zlib.error) as error:
         raise ValueError(f"its {KEY} entry is damaged; it must be copied, not averaged") from error
     check_version(found["version"])
-    found = ADDED | found if found["version"] == 1 else found
+    for version in range(found["version"] + 1, FORMAT_VERSION + 1):
+        found = _ADDED_IN[version] | found
     return {name: found[name] for name in NAMES}
 
 
@@ -73,7 +78,8 @@ def lend(values: dict[str, Any]) -> Tensor:
     """
     take_back(values)
     data = encode(values)
-    size = _ROOM * (1 + 2 * len(json.dumps(values["_feature_names"])) // _ROOM)
+    names = json.dumps(values["_feature_names"] or values["_axis_labels"])
+    size = _ROOM * (1 + 2 * len(names) // _ROOM)
     if len(data) > size:
         data = zlib.compress(data)
     data = data.ljust(max(size, -(-len(data) // _ROOM) * _ROOM))

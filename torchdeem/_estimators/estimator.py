@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from .._random import make_generator
+from .._random import Seed, make_generator
 from .._search.method import Method
 from .._search.settings import Settings
 from . import arguments
@@ -30,7 +30,7 @@ class Estimator(FittedModule):
     tol: float | None
     warm_start: bool
     missing: str
-    random_state: int | None
+    random_state: Seed
     device: Any
     dtype: torch.dtype | None
     batch_size: int | None

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .._data.arrays import MAX_MODE_SIZE, check_limits
 from .._data.coding import Coding, coded, coded_names, find_coding, read_table
-from .._data.columns import by_name, column_names
 from .._data.grid import read_mask
 from .._data.inputs import Reader, open_reader
-from .._data.per_row import read_per_row
+from .._data.names import Names, arranged_sample
+from .._data.per_row import check_order, read_per_row
 from .._data.ranks import Ranks
+from .._data.row_ids import by_row_id
+from .._data.sampling import draw_sample
 from .._data.source import PerRow, Source
 from .._data.validation import open_source, with_covariates
 from .._low_rank import is_thin
@@ -23,7 +25,7 @@ from .._precision import full_precision
 from .._records import map_tensors
 from .._search import driver
 from .._search.settings import Settings
-from . import arguments, outputs, reporting, state
+from . import arguments, calibration, outputs, reporting, state
 from .estimator import Estimator
 from .module import install
 from .prediction import Input, run_model
@@ -37,13 +39,17 @@ class Data:
     reader: Reader
     per_row: PerRow  # on the host; its covariates are coded, but not centred
     mask: Tensor | None
-    names: list[str] | None
     coding: Coding
 
     def description(self) -> dict[str, Any]:
         """What a new fit remembers of its input."""
-        known = {"_feature_names": self.names, "_covariate_coding": self.coding}
-        return known | {"_input_format": {}, "_gave_numpy": self.reader.gives_numpy}
+        return {
+            "_feature_names": self.reader.names.columns,
+            "_axis_labels": self.reader.names.axes,
+            "_covariate_coding": self.coding,
+            "_input_format": {},
+            "_gave_numpy": self.reader.gives_numpy,
+        }
 
 
 def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
@@ -51,12 +57,12 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(estimator.dtype)})
     data = read_data(estimator, X, settings, ranks, **given)
     source = source_of(estimator, data, ranks)
-    fitted, outcome = run_fit(estimator, source, settings)
+    fitted, outcome, values = run_fit(estimator, source, settings)
     labels = ranks.each(lambda: final_labels(fitted, source, data.per_row.covariates))
     sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
     reporting.warn_about(outcome, sizes, settings.tol)
-    values = {"labels_": labels} | data.description() | details(outcome, source.total)
+    values |= {"labels_": labels} | data.description()
     install(estimator, state.to_buffers(fitted, outcome.axes), values)
 
 
@@ -72,10 +78,8 @@ def read_data(
     known_labels: Any = None,
 ) -> Data:
     warm = settings.previous is not None
-    names = next(filter(None, ranks.gather(column_names(X))), None)
-    if warm and names and set(names) == set(estimator._feature_names or ()):
-        names = estimator._feature_names
-    table = ranks.each(lambda: read_table(covariates))
+    reader = _agreed_reader(estimator, X, ranks, estimator._names if warm else Names())
+    table = ranks.each(lambda: read_table(by_row_id(covariates, X, "covariates")))
     coding = find_coding(table, ranks)
 
     def read() -> Data:
@@ -84,19 +88,36 @@ def read_data(
                 'known_labels cannot be used with n_clusters="auto". Pass a number, or a range '
                 "that starts at the number of known classes."
             )
-        reader = open_reader(by_name(X, names), arguments.batch_key(estimator.batch_key))
         if warm and reader.dims and reader.dims != (dims := tuple(estimator.center_.shape)):
             raise _not_warm(f"samples of shape {dims}, not {reader.dims}")
         start = None if warm or isinstance(estimator.init, str) else estimator.init
-        per_row = read_per_row(sample_weight, known_labels, start, min(settings.clusters))
+        per_row = read_per_row(
+            by_row_id(sample_weight, X, "sample_weight"),
+            by_row_id(known_labels, X, "known_labels"),
+            by_row_id(start, X, "init"),
+            min(settings.clusters),
+        )
         per_row = replace(per_row, covariates=coded(table, coding) if coding else None)
-        return Data(reader, per_row, read_mask(mask, reader.dims), names, coding)
+        entries = read_mask(arranged_sample(mask, reader.names), reader.dims)
+        return Data(reader, per_row, entries, coding)
 
     data = ranks.each(read)
     ranks.require_same(
         {"mask": None if data.mask is None else zlib.crc32(data.mask.numpy().tobytes())}
     )
     return data
+
+
+def _agreed_reader(estimator: Estimator, X: Any, ranks: Ranks, earlier: Names) -> Reader:
+    """Named entries in the order of the first rank, or of an `earlier` fit to the same ones."""
+
+    def opened(names: Names) -> Reader:
+        return open_reader(X, arguments.batch_key(estimator.batch_key), names=names)
+
+    reader = ranks.each(lambda: opened(Names()))
+    names = next(filter(None, ranks.gather(reader.names)), Names())
+    names = earlier if earlier.same_but_for_order(names) else names
+    return ranks.each(lambda: reader if names == reader.names else opened(names))
 
 
 def source_of(estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | None = None) -> Source:
@@ -138,14 +159,24 @@ def computing(device: torch.device) -> Iterator[None]:
 
 def run_fit(
     estimator: Estimator, source: Source, settings: Settings
-) -> tuple[Fitted, driver.Outcome]:
+) -> tuple[Fitted, driver.Outcome, dict[str, Any]]:
+    """The model, what the search says of it, and its Python values."""
     shown = estimator.verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
         outcome = driver.fit(estimator._method(), source, replace(settings, tick=tick))
         reporting.require_representable(outcome.model)
-    assert source.grid is not None
-    return Fitted(outcome.model, source.grid, outcome.regression), outcome
+        assert source.grid is not None
+        fitted = Fitted(outcome.model, source.grid, outcome.regression)
+        values = details(outcome, source.total)
+        sample = draw_sample(source, values["n_clusters_"], settings.generator).source
+        adjustable = estimator._method().robust and settings.shrinkage is None
+        set_aside = outcome.outliers / outcome.distinct
+        how = calibration.Estimation(source.total, values["shrinkage_"], set_aside, adjustable)
+        model, values["_distance_quantiles"] = source.ranks.lead(
+            lambda: calibration.calibrated(fitted, sample, how), source.device
+        )
+    return replace(fitted, model=model), outcome, values
 
 
 def final_labels(fitted: Fitted, source: Source, covariates: Tensor | None) -> Tensor:
@@ -162,6 +193,7 @@ def final_labels(fitted: Fitted, source: Source, covariates: Tensor | None) -> T
         if source.per_row.known is not None:
             known = source.per_row.known.to(labels.device)
             labels = torch.where(known < 0, labels, known)
+    check_order(source.reader)
     return state.ordinary(labels)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from .._random import Seed
 from .._search.em.standard import free_parameters
 from .._search.likelihood import Standard
 from .._search.method import Method
@@ -33,7 +34,7 @@ class TensorGMM(MixtureEstimator):
         tol: float | None = None,
         warm_start: bool = False,
         missing: str = "error",
-        random_state: int | None = None,
+        random_state: Seed = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         batch_size: int | None = None,

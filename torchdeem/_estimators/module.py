@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .._data.coding import Coding
+from .._data.names import Axes, Names
 from .._errors import not_fitted
 from ..nn._tensors import never_half
 from . import details, state
 from .details import Detail
+from .labels import LabelsAttribute
 
 _FITTED = {*details.NAMES, "weights_", "means_", "center_", "labels_", "covariate_effects_"}
 _RULE = {"coef_", "intercept_"}
@@ -25,7 +27,7 @@ class FittedModule(nn.Module):
     coef_: Tensor
     intercept_: Tensor
     covariate_effects_: Tensor | None
-    labels_: Tensor
+    labels_ = LabelsAttribute()
     n_clusters_ = Detail[int]()
     penalty_ = Detail[float]()
     shrinkage_ = Detail[float]()
@@ -36,6 +38,8 @@ class FittedModule(nn.Module):
     _reason = Detail[str]()
     _fixed_rule = Detail[bool]()  # whether it allows for what the mixture cannot
     _feature_names = Detail[list[str] | None]()
+    _axis_labels = Detail[Axes | None]()
+    _distance_quantiles = Detail[list[float] | None]()  # None if from before version 3
     _covariate_coding = Detail[Coding | None]()
     # How files became X, as plain JSON that a front end keeps here. None if from version 1.
     _input_format = Detail[dict[str, Any] | None]()
@@ -58,6 +62,10 @@ class FittedModule(nn.Module):
     def n_features_in_(self) -> int:
         """The size of the first mode, which scikit-learn calls the number of features."""
         return self.center_.shape[0]
+
+    @property
+    def _names(self) -> Names:
+        return Names(self._feature_names, self._axis_labels)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "center_" in self._buffers
@@ -93,7 +101,7 @@ class FittedModule(nn.Module):
         fn = never_half(fn)
         self._place = fn(self._place)
         if "labels_" in self.__dict__:
-            self.labels_ = self.labels_.to(self._place.device)
+            self.labels_ = vars(self)["labels_"].to(self._place.device)
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -127,6 +135,14 @@ def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, 
     vars(module).update(values, _buffers=others | buffers, _place=place)
     for name in stale:
         vars(module).pop(name, None)
+
+
+def follow(module: FittedModule, source: FittedModule) -> None:
+    """Give `module` the Python values of the fit of `source`, and buffers of the same shapes."""
+    ours, theirs = fitted_buffers(module), fitted_buffers(source)
+    if [(n, b.shape) for n, b in ours.items()] != [(n, b.shape) for n, b in theirs.items()]:
+        ours = {name: state.ordinary(b.to(module._place.device)) for name, b in theirs.items()}
+    install(module, ours, {name: getattr(source, name) for name in details.NAMES})
 
 
 def _load_fit(

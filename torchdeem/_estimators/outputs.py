@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from .._records import Model
@@ -23,6 +24,18 @@ def log_density(model: Model) -> Prepared:
     """(b,)"""
     density = Density.of(model.mixture)
     return lambda x: density.log_joint(x)[0].logsumexp(0), density.width
+
+
+def label_and_distance(model: Model) -> Prepared:
+    """(b, 2): the predicted cluster, and the squared Mahalanobis distance from its mean."""
+    density = Density.of(model.mixture)
+
+    def measure(x: Tensor) -> Tensor:
+        clusters = (model.rule or density).logits(x).argmax(1)
+        distances = density.distances(x, clusters)[0].clamp_max(torch.finfo(x.dtype).max)
+        return torch.stack([clusters[0].to(x.dtype), distances + x.sum(1) * 0], 1)
+
+    return measure, density.width
 
 
 def coordinates(model: Model, axes: Tensor) -> Prepared:

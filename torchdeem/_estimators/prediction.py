@@ -12,7 +12,9 @@ from .._data.arrays import as_array
 from .._data.coding import encode
 from .._data.collector import Collector
 from .._data.inputs import ArrayReader, Reader, StreamReader, chunk_rows, open_reader, unpacked
-from .._data.per_row import check_lengths, lined_up, read_per_row
+from .._data.items import Picker
+from .._data.per_row import check_lengths, check_order, lined_up, read_per_row
+from .._data.row_ids import by_row_id
 from .._data.source import PerRow
 from .._data.transfer import on_device
 from .._data.validation import validate
@@ -69,10 +71,12 @@ def evaluate(
     dims, name = tuple(estimator.center_.shape), type(estimator).__name__
     impute = arguments.choice("missing", estimator.missing, ("error", "impute")) == "impute"
     key = arguments.batch_key(estimator.batch_key)
+    if covariates is not None and not isinstance(covariates, Tensor):
+        covariates = by_row_id(covariates, X, "covariates")
     z = encode(covariates, estimator._covariate_coding, lazy=True)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         # Traced or under vmap: no chunks, and no branch on values.
-        X = X if isinstance(X, Tensor) else as_array(unpacked(X, key))
+        X = X if isinstance(X, Tensor) else as_array(unpacked(X, Picker(key)))
         check_dims(tuple(X.shape[1:]), dims, name)
         dtype = torch.promote_types(X.dtype, torch.float32)
         fitted = estimator._fitted(dtype)
@@ -86,7 +90,7 @@ def evaluate(
 
     if isinstance(X, list) and not X:
         X = torch.empty(0, *dims, dtype=torch.float32, device="cpu")
-    reader = open_reader(X, key, once=True, names=estimator._feature_names)
+    reader = open_reader(X, key, once=True, names=estimator._names)
     check_dims(reader.dims or dims, dims, name)
     batch_size = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
     check = patient or reader.device == torch.device("cpu")
@@ -99,6 +103,7 @@ def evaluate(
     if isinstance(reader, StreamReader) and reader.order_check is not None:
         again = reader.batches(chunk_rows(dims, reader.device), reader.dtype)
         deque(again, 0)  # The check compares this pass with the first.
+    check_order(reader)
     return result.detach().numpy() if reader.gives_numpy else result
 
 

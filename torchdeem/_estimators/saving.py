@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._files import replacing
+from .._random import GENERATORS
 from . import details
 from .estimator import Estimator, defaults
 from .module import fitted_buffers
@@ -17,12 +18,13 @@ FORMAT = "torchdeem"
 
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
-    """Starting labels, callables and whatever a subclass adds are not kept."""
+    """Starting labels, callables, generators and whatever a subclass adds are not kept."""
     ours = next(c for c in type(estimator).__mro__ if c.__module__.startswith("torchdeem."))
     plain = {
         name: value
         for name in defaults(ours)
         if not callable(value := getattr(estimator, name))
+        and not isinstance(value, GENERATORS)
         and (name != "init" or isinstance(value, str))
     }
     state = {name: tensor.cpu() for name, tensor in fitted_buffers(estimator).items()}

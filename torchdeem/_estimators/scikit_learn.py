@@ -108,5 +108,7 @@ class ScikitLearnEstimator(Estimator):
             estimator_type="clusterer",
             target_tags=TargetTags(required=False),
             transformer_tags=transforms if hasattr(self, "transform") else None,
-            input_tags=InputTags(three_d_array=True, allow_nan=self.missing == "impute"),
+            input_tags=InputTags(
+                three_d_array=True, sparse=True, allow_nan=self.missing == "impute"
+            ),
         )

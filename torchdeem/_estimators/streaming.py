@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from .._data.coding import encode
-from .._data.columns import by_name
 from .._data.grid import read_mask
 from .._data.inputs import ArrayReader, open_reader
+from .._data.names import arranged_sample
 from .._data.ranks import Ranks
+from .._data.row_ids import by_row_id
 from .._data.source import PerRow, Source
 from .._search.axes import model_axes
 from .._search.covariates import online_regression
 from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
 from .._search.method import is_local
 from .._search.settings import Settings
-from . import arguments, fitting, reporting, state
+from . import arguments, calibration, fitting, reporting, state
 from .estimator import Estimator
 from .fitting import Data
 from .module import install
@@ -54,21 +55,23 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Non
     else:
         fitted, axes, values = _step(estimator, batch, settings)
     values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
+    values["_gave_numpy"] = data.reader.gives_numpy
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
 
 def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Data:
     """A batch with the columns, the mask and the coding of the first."""
-    names, coding = estimator._feature_names, estimator._covariate_coding or []
+    names, coding = estimator._names, estimator._covariate_coding or []
     dims, own = tuple(estimator.center_.shape), estimator.mask_
-    reader = open_reader(by_name(X, names), arguments.batch_key(estimator.batch_key))
+    reader = open_reader(X, arguments.batch_key(estimator.batch_key), names=names)
     check_dims(reader.dims or dims, dims, type(estimator).__name__)
-    given = read_mask(mask, dims)
+    given = read_mask(arranged_sample(mask, names), dims)
     if given is not None and not (given.all() if own is None else torch.equal(given, own.cpu())):
         raise ValueError(
             "mask differs from that of the fit so far. Leave it out, or call fit anew."
         )
-    return Data(reader, PerRow(covariates=encode(covariates, coding)), own, names, coding)
+    z = encode(by_row_id(covariates, X, "covariates"), coding)
+    return Data(reader, PerRow(covariates=z), own, coding)
 
 
 def _with_batch(estimator: Estimator, batch: Source, z: Tensor | None) -> dict[str, Any]:
@@ -83,8 +86,8 @@ def _with_batch(estimator: Estimator, batch: Source, z: Tensor | None) -> dict[s
 
 def _refit(estimator: Estimator, rows: Source, settings: Settings) -> Update:
     """Fit all `rows` so far. Nothing warns: a stream's start may well miss some clusters."""
-    fitted, outcome = fitting.run_fit(estimator, rows, settings)
-    return fitted, outcome.axes, fitting.details(outcome, rows.total)
+    fitted, outcome, values = fitting.run_fit(estimator, rows, settings)
+    return fitted, outcome.axes, values
 
 
 def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
@@ -102,7 +105,9 @@ def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
         if last.regression is not None:
             model, regression = online_regression(model, rows, seen)
         reporting.require_representable(model)
-        axes = model_axes(model)
+        axes, quantiles = model_axes(model), estimator._distance_quantiles
+        if quantiles is not None:
+            quantiles = calibration.updated(last, batch, quantiles, seen)
     counts = {"n_samples_seen_": seen + batch.total, "n_iter_": estimator.n_iter_ + 1}
-    values = counts | {"_fixed_rule": fixed, "penalty_": penalty}
+    values = counts | {"_fixed_rule": fixed, "penalty_": penalty, "_distance_quantiles": quantiles}
     return Fitted(model, last.grid, regression), axes, values

@@ -56,12 +56,28 @@ class Density:
         """(R, K, n) log joint densities of centred `x` (n, p), up to a term of x alone."""
         if self.rule is not None:
             return self.rule.logits(x)
+        return self.peaks[..., None] - self._separate_distances(x) / 2
+
+    def whitened(self, rows: Tensor) -> Tensor:
+        """(R, n, p) `rows` in units where the shared covariance is the identity."""
+        w = self.whiteners
+        return w(rows) if isinstance(w, Whitener) else apply(rows, w)
+
+    def distances(self, x: Tensor, labels: Tensor) -> Tensor:
+        """(R, n) squared Mahalanobis distances of `x` from its clusters `labels` (R, n)."""
+        if self.rule is None:
+            return self._separate_distances(x).gather(1, labels[:, None])[:, 0]
+        candidate = torch.arange(len(labels), device=x.device)[:, None]
+        return self.whitened(x - self.mixture.means[candidate, labels]).square().sum(2)
+
+    def _separate_distances(self, x: Tensor) -> Tensor:
+        """(R, K, n), where each cluster has its own covariance."""
         assert isinstance(self.whiteners, tuple)
         residuals = (x - self.mixture.means[:, :, None]).flatten(0, 1)
         white = apply(residuals, [w.flatten(0, 1) for w in self.whiteners])
         # A collapsed cluster may be further off than a float can say. Bad input stays NaN.
         distance = white.square().sum(2).clamp_max(torch.finfo(x.dtype).max / 4) + x.sum(1) * 0
-        return self.peaks[..., None] - distance.unflatten(0, self.peaks.shape) / 2
+        return distance.unflatten(0, self.peaks.shape)
 
     def log_joint(self, x: Tensor) -> Tensor:
         """(R, K, n) log joint densities."""
@@ -70,10 +86,7 @@ class Density:
             return logits
         # Measure from the likeliest mean: the distance from the centre would cancel.
         top, nearest = logits.max(1)
-        candidate = torch.arange(len(nearest), device=x.device)[:, None]
-        residuals, w = x - self.mixture.means[candidate, nearest], self.whiteners
-        white = w(residuals) if isinstance(w, Whitener) else apply(residuals, w)
-        anchor = self.peaks.gather(1, nearest) - white.square().sum(2) / 2
+        anchor = self.peaks.gather(1, nearest) - self.distances(x, nearest) / 2
         return logits - top[:, None] + anchor[:, None]
 
 

@@ -11,12 +11,13 @@ import torch
 
 from .._data.arrays import as_array, to_numpy
 from .._data.coding import encode
-from .._data.columns import by_name
+from .._data.names import arranged_batch
 from .._data.ranks import Ranks
+from .._data.row_ids import by_row_id
 from .._errors import FitWarning
 from .._estimators.arguments import whole
 from .._estimators.base import MixtureEstimator
-from .._random import make_generator
+from .._random import Seed, make_generator
 from ._matching import best_matching, contingency
 
 _SUBSAMPLE_SHARE = 0.8  # With less, a study of 30 scans is too small to find its clusters again.
@@ -37,7 +38,7 @@ def stability(
     X: Any,
     *,
     n_resamples: int = 20,
-    random_state: int | None = None,
+    random_state: Seed = None,
     **fit_arguments: Any,
 ) -> Stability:
     """Refit clones of a fitted model on subsamples of `X`, and compare their labels for all of it.
@@ -59,13 +60,15 @@ def _stability(
     model: MixtureEstimator,
     X: Any,
     rounds: Iterable[int],
-    random_state: int | None,
+    random_state: Seed,
     **fit_arguments: Any,
 ) -> Stability:
     """Refit once for each of `rounds`, which may show progress as they are taken."""
     generator = make_generator(random_state)
     k, ranks = model.n_clusters_, Ranks(fit_arguments.get("group"))
-    X, covariates = by_name(X, model._feature_names), fit_arguments.get("covariates")
+    for name in fit_arguments.keys() & {"sample_weight", "known_labels", "covariates"}:
+        fit_arguments[name] = by_row_id(fit_arguments[name], X, name)
+    X, covariates = arranged_batch(X, model._names), fit_arguments.get("covariates")
     adjusted = {} if covariates is None else {"covariates": covariates}
     if model.mask_ is not None:
         fit_arguments.setdefault("mask", model.mask_)

@@ -1,0 +1,132 @@
+"""How far each row would lie from its cluster in a fit without it, by Sherman and Morrison.
+
+A fit is closer to its own rows than to new ones, by much if the rows are few for their length.
+Left-out distances say what is ordinary for a new row, and how far to shrink a covariance.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._kronecker import diagonal
+from .._low_rank import is_thin, variances_of
+from .._spectrum import Eigen
+from .._steps.covariance import ridge
+
+_LEAST_LEFT = 1e-3  # One less a leverage that is nearer to 1 has few correct digits in float32.
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The say that each of m rows had in the fit."""
+
+    on_mean: Tensor  # (m,) its share of its cluster's weight
+    on_covariance: Tensor  # (m,) the multiple of its residual's square in the covariance
+
+
+def left_out(distances: Tensor, leverages: Tensor, influence: Influence) -> tuple[Tensor, Tensor]:
+    """Squared distances (..., m) without each row, and the share of the determinant that is left.
+
+    `leverages` are the parts of `distances` along which the covariance was estimated.
+    """
+    stretch = 1 / (1 - influence.on_mean)  # of a residual, once its mean no longer follows it
+    left = (1 - leverages * influence.on_covariance * stretch).clamp_min(_LEAST_LEFT)
+    return distances * stretch.square() / left, left
+
+
+def left_out_of_thin(
+    factor: Tensor, residuals: Tensor, weight: Tensor, influence: Influence
+) -> Tensor:
+    """(m,) under a thin `factor`. The rows' own scatter stands in for its sketched patterns."""
+    z, odds = residuals / factor[0], torch.ones_like(weight[:1])
+    spectrum = _scatter(z, weight)
+    distances = _under_blends(z, spectrum, replace(influence, on_covariance=weight), odds)[0][0]
+    return distances * (1 + _discount(spectrum.values[: 1 - len(factor)]) / z.shape[1])
+
+
+def reshrunk(
+    factor: Tensor, residuals: Tensor, weight: Tensor, influence: Influence, afresh: bool
+) -> tuple[Tensor, Tensor]:
+    """The covariance of vectors that best predicts left-out rows, and their distances under it.
+
+    It is a multiple of a blend of `factor` and a diagonal, chosen by leave-one-out likelihood.
+    `residuals` are (m, p), and their `weight` (m,) sums to one. If `afresh`, their own scatter
+    takes the place of `factor` in the blend.
+    """
+    variances = variances_of(factor)
+    varies = residuals.ne(0).any(0)  # Masked and constant entries keep the variance they have.
+    target, trust = _pooled_variances(variances, varies, influence)
+    scale = torch.where(varies, target.rsqrt(), 0)
+    z, p = residuals * scale, varies.sum()
+    growth = _growth(z, residuals.square() / variances, influence, trust)
+    if afresh:
+        spectrum, influence = _scatter(z, weight), replace(influence, on_covariance=weight)
+    else:
+        spectrum = Eigen.of(factor * scale * scale[:, None])
+
+    odds = torch.linspace(-12, 12, 193, dtype=z.dtype, device=z.device).exp()  # (G,)
+    distances, volumes = _under_blends(z, spectrum, influence, odds)
+    distances = distances * (1 + (growth - 1) / (1 + odds[:, None]))
+    sizes = distances @ weight / p  # (G,) the best multiple of each blend
+    best = (p * sizes.log() + volumes @ weight).argmin(0, keepdim=True)
+    size, gains = sizes[best], odds[best] * spectrum.values
+    patterns = (spectrum.basis * (size * gains).sqrt()).T * torch.where(varies, target.sqrt(), 0)
+
+    own = size * target
+    if is_thin((factor,)):  # The diagonal makes up for the patterns that there is no room for.
+        rank = len(factor) - 1
+        own = torch.where(varies, own * (1 + _discount(gains[:-rank]) / p), variances)
+        blend = torch.cat([own.sqrt()[None], patterns[-rank:]])
+        blend = pad(blend, (0, 0, 0, len(factor) - len(blend)))
+    else:
+        blend = patterns.T @ patterns
+        diagonal(blend).add_(torch.where(varies, own, variances) + ridge(blend))
+    return blend, distances[best][0] / size
+
+
+def _scatter(z: Tensor, weight: Tensor) -> Eigen:
+    columns = z.T * weight.sqrt()
+    return Eigen.of_columns(columns) if len(z) < z.shape[1] else Eigen.of(columns @ columns.T)
+
+
+def _discount(gains: Tensor) -> Tensor:
+    """What patterns of these variances, added to I, take off the squared length of white noise."""
+    return (gains / (1 + gains)).sum()
+
+
+def _under_blends(
+    z: Tensor, spectrum: Eigen, influence: Influence, odds: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Under I + each of `odds` times `spectrum`: (G, m) left-out distances and log volumes.
+
+    A blend whose leverages are lost in rounding has an infinite volume.
+    """
+    along = (z @ spectrum.basis).square()  # (m, r)
+    beyond = (z.square().sum(1) - along.sum(1)).relu() if spectrum.thin else 0
+    blends = 1 + odds[:, None] * spectrum.values  # (G, r)
+    inside = blends.reciprocal() @ along.T
+    distances, left = left_out(inside + beyond, inside * odds[:, None], influence)
+    volumes = blends.log().sum(1, keepdim=True) + left.log()
+    return distances, volumes.masked_fill(left <= _LEAST_LEFT, math.inf)
+
+
+def _growth(z: Tensor, squares: Tensor, influence: Influence, trust: Tensor) -> Tensor:
+    """(m,) how much longer each row is without its own say in the variances that scaled it."""
+    own = influence.on_covariance[:, None]
+    kept = (1 - own * squares).clamp_min(_LEAST_LEFT) / (1 - own)
+    length = z.square().sum(1).clamp_min(torch.finfo(z.dtype).tiny)
+    return (z.square() / kept**trust).sum(1) / length
+
+
+def _pooled_variances(
+    variances: Tensor, varies: Tensor, influence: Influence
+) -> tuple[Tensor, Tensor]:
+    """James and Stein's estimate on a log scale, and the weight that it gives each entry's own."""
+    logs, shares = variances.log(), varies / varies.sum().to(variances.dtype)
+    mean = shares @ logs
+    noise = 2 * influence.on_covariance.mean()  # the variance of the log of a chi-square
+    trust = (1 - noise / (shares @ (logs - mean).square()).clamp_min(math.ulp(1))).relu()
+    return mean.lerp(logs, trust).exp(), trust

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
+from scipy.spatial.distance import cdist
 
 from torchdeem import DEEM, NotFittedError, TensorGMM, plot
 
@@ -37,7 +38,7 @@ def images(figure):
 @pytest.mark.parametrize("shape", [(6,), (1, 6), (3, 4), (4, 2, 5), (2, 4, 3, 5)])
 def test_every_plot_draws_into_the_given_axes(shape):
     model, x = fitted(shape)
-    figure, axes = pyplot.subplots(2, 3)
+    figure, axes = pyplot.subplots(1, len(plot.__all__))
     for name, ax in zip(plot.__all__, axes.flat, strict=True):
         data = (x,) if name == "coordinates" else ()
         assert getattr(plot, name)(model, *data, ax=ax) is figure
@@ -105,6 +106,43 @@ def test_coordinates_are_grouped_by_cluster_or_label():
     assert [(c.get_label(), len(c.get_offsets())) for c in ax.collections] == [("a", 80), ("b", 10)]
     with pytest.raises(ValueError, match="2 entries, but X has 90"):
         plot.coordinates(model, x, labels=[0, 1])
+
+
+def test_many_clusters_get_a_numbered_cell_each_beside_their_kin():
+    rng, y = np.random.default_rng(0), np.arange(900) % 30
+    means = 20 * rng.normal(size=(3, 40))[np.arange(30) // 10] + 3 * rng.normal(size=(30, 40))
+    x = means[y] + rng.normal(size=(900, 40))
+    model = TensorGMM(30, init=y).fit(x)
+    ax = plot.coordinates(model, x).axes[0]
+    assert [text.get_text() for text in ax.texts] == [str(k) for k in range(30)]
+    centres = np.array([text.get_position() for text in ax.texts])
+    apart = cdist(centres, centres) + 99 * np.eye(30)
+    colours = np.array([dots.get_facecolor()[0] for dots in ax.collections])
+    assert apart.min() > 0.99 and cdist(colours, colours)[apart < 1.1].min() > 0.1
+    assert np.mean(apart.argmin(1) // 10 == np.arange(30) // 10) > 0.8
+    for k, dots in enumerate(ax.collections):
+        assert np.mean(cdist(dots.get_offsets(), centres).argmin(1) == k) > 0.9
+    assert plot.coordinates(model, x, labels=y // 10).axes[0].get_legend() is not None
+    assert plot.coordinates(model, x, labels=y + 100).axes[0].texts[3].get_text() == "3\n103"
+    dots = plot.coordinates(model, x, layout="plane").axes[0].collections[0]
+    np.testing.assert_allclose(dots.get_offsets(), model.transform(x)[y == 0, :2])
+
+
+def test_a_map_of_two_clusters_and_a_wrong_layout():
+    model, x = fitted((3, 4), k=2)
+    assert len(plot.coordinates(model, x, layout="map").axes[0].texts) == 2
+    with pytest.raises(ValueError, match="layout is 'grid'"):
+        plot.coordinates(model, x, layout="grid")
+
+
+def test_the_hierarchy_names_its_leaves():
+    model, _ = fitted((3, 4))
+    for names in (list("abc"), np.array(list("abc")), dict(enumerate("abc"))):
+        leaves = plot.hierarchy(model, names=names).axes[0].get_yticklabels()
+        assert sorted(leaf.get_text()[:4] for leaf in leaves) == ["a  0", "b  1", "c  2"]
+    with pytest.raises(ValueError, match="1 entries for 3 clusters"):
+        plot.hierarchy(model, names=["a"])
+    assert "one cluster" in plot.hierarchy(fitted((3, 4), k=1)[0]).axes[0].texts[0].get_text()
 
 
 def test_two_clusters_give_a_histogram_of_a_bounded_sample():

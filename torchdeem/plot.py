@@ -6,17 +6,19 @@ Every function draws into `ax`, or into a new pyplot figure, and returns the fig
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from ._data.row_ids import by_row_id
 from ._errors import NotFittedError
 from ._extras import require
 
 require("matplotlib", "torchdeem.plot")
 
-from ._plotting import canvas, mosaic, points, search, tensors  # noqa: E402
+from ._plotting import canvas, mosaic, points, search, tensors, tree  # noqa: E402
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,9 +27,18 @@ if TYPE_CHECKING:
     from ._estimators.deem import DEEM
     from ._estimators.gmm import TensorGMM
 
-__all__ = ["coordinates", "covariances", "criterion", "discriminant", "means", "support"]
+__all__ = [
+    "coordinates",
+    "covariances",
+    "criterion",
+    "discriminant",
+    "hierarchy",
+    "means",
+    "support",
+]
 
 _MOST_POINTS = 5000
+_MOST_IN_A_PLANE = 10  # clusters
 _MOST_COVARIANCE_ROWS = 512
 
 
@@ -96,32 +107,64 @@ def coordinates(
     *,
     labels: Any = None,
     covariates: Any = None,
+    layout: str = "auto",
     ax: Axes | None = None,
 ) -> Figure:
     """Draw samples in the first two discriminant coordinates; with two clusters, a histogram.
+
+    More than ten clusters would hide each other in that `"plane"`, so the `layout` is then a
+    `"map"`, with a numbered cell for each and similar clusters side by side.
 
     Colours show the predicted clusters, or `labels` (numbers or strings, one for each sample).
     A model with `covariates` needs those of `X`. At most 5,000 samples are drawn.
     """
     count = len(_fitted(model, "coef_"))
-    if labels is not None and len(labels) != len(X):
-        raise ValueError(f"labels has {len(labels)} entries, but X has {len(X)} samples.")
+    if layout not in ("auto", "plane", "map"):
+        raise ValueError(f"layout is {layout!r}; choose one of 'auto', 'plane', 'map'.")
     if count == 1:
         text = "There are no discriminant coordinates: the model has one cluster."
         return canvas.figure_of(canvas.message(ax, text))
-    rows: Any = slice(None)
-    if len(X) > _MOST_POINTS:  # At random, because a stride can beat against the rows' order.
-        rows = np.sort(np.random.default_rng(0).choice(len(X), _MOST_POINTS, replace=False))
     adjusted = {} if covariates is None else {"covariates": covariates}
-    scores, groups = (_numpy(f(X, **adjusted))[rows] for f in (model.transform, model.predict))
-    names = np.arange(count)
+    scores, clusters = (_numpy(f(X, **adjusted)) for f in (model.transform, model.predict))
+    n, shown, labelled = len(scores), "Samples", None
+    if labels is not None and len(labels) != n:
+        raise ValueError(f"labels has {len(labels)} entries, but X has {n} samples.")
+    rows: Any = slice(None)
+    if n > _MOST_POINTS:  # At random, because a stride can beat against the rows' order.
+        rows = np.sort(np.random.default_rng(0).choice(n, _MOST_POINTS, replace=False))
+        shown = f"{_MOST_POINTS:,} of {n:,} samples"
+    scores, clusters = scores[rows], clusters[rows]
     if labels is not None:
-        names, groups = np.unique(_numpy(labels)[rows], return_inverse=True)
-    ax = points.draw_points(ax, scores, groups, [str(name) for name in names])
-    canvas.legend(ax, "cluster" if labels is None else "label")
-    shown = "Samples" if len(scores) == len(X) else f"{len(scores):,} of {len(X):,} samples"
-    ax.set_title(f"{shown} in discriminant coordinates")
+        values = _numpy(by_row_id(labels, X, "labels"))[rows]
+        found, groups = np.unique(values, return_inverse=True)
+        labelled = groups, [str(name) for name in found]
+
+    if layout == "map" or (layout == "auto" and count > _MOST_IN_A_PLANE):
+        ax = points.draw_map(ax, scores, clusters, _mean_coordinates(model), labelled)
+        ax.set_title(f"{shown} on a map of the {count} clusters")
+    else:
+        groups, names = labelled or (clusters, [str(k) for k in range(count)])
+        ax = points.draw_points(ax, scores, groups, names, "label" if labelled else "cluster")
+        ax.set_title(f"{shown} in discriminant coordinates")
     return canvas.figure_of(ax)
+
+
+def hierarchy(
+    model: DEEM | TensorGMM,
+    *,
+    names: Sequence[str] | Mapping[int, str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw `model.hierarchy()`, with each cluster's number, its share and its one of `names`."""
+    weights = _numpy(_fitted(model, "weights_"))
+    if not isinstance(names, Mapping | None) and len(names) != len(weights):
+        raise ValueError(f"names has {len(names)} entries for {len(weights)} clusters.")
+    if len(weights) == 1:
+        text = "There is no hierarchy: the model has one cluster."
+        return canvas.figure_of(canvas.message(ax, text))
+    named = names if isinstance(names, Mapping) else dict(enumerate(() if names is None else names))
+    leaves = [f"{named.get(k, '')}  {k} ({share:.1%})".strip() for k, share in enumerate(weights)]
+    return canvas.figure_of(tree.draw_tree(ax, model.hierarchy(), leaves))
 
 
 def criterion(
@@ -141,6 +184,12 @@ def criterion(
         raise ValueError(f"name is {name!r}, but this model's criteria are {names}.")
     ax = search.draw_search(ax, [c for c in candidates if c["criterion"] == name])
     return canvas.figure_of(ax)
+
+
+def _mean_coordinates(model: DEEM | TensorGMM) -> np.ndarray:
+    """(K, K - 1): what `transform` gives for the means, which need no covariates."""
+    means, coef = (_numpy(t.flatten(1)) for t in (model.means_ - model.center_, model.coef_))
+    return means @ coef.T @ _numpy(model._axes).T
 
 
 def _fitted(model: DEEM | TensorGMM, attribute: str) -> Any:

@@ -40,6 +40,11 @@ def cluster_colours(count: int) -> np.ndarray:
     return np.concatenate([paired[0::2], paired[1::2]])[:count]
 
 
+def plain_text(text: str) -> str:
+    """A pair of dollar signs would start a formula."""
+    return text.replace("$", r"\$")
+
+
 def legend(ax: Axes, title: str | None = "cluster") -> None:
     """Put the legend beside the axes, where it hides no data."""
     columns = 1 + (len(ax.get_legend_handles_labels()[1]) - 1) // 14

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 
-from torchdeem import DEEM
+from torchdeem import DEEM, metrics
 
 
 def read_texts(path: Path, encoding: str) -> list[str]:
@@ -47,10 +47,9 @@ def show_topics(texts: list[str], embeddings: np.ndarray, model: DEEM) -> None:
     labels = model.fit_predict(embeddings)
     print(model.summary())
     names, sizes = topic_names(texts, labels), np.bincount(labels)
+    typical = metrics.exemplars(model, embeddings, n=1)[:, 0]
     for topic in sorted(names, key=lambda topic: -sizes[topic]):
-        members = np.flatnonzero(labels == topic)
-        typical = members[(embeddings[members] @ embeddings[members].mean(0)).argmax()]
-        print(f"{sizes[topic]:6}  {names[topic]}\n        {texts[typical][:90]}")
+        print(f"{sizes[topic]:6}  {names[topic]}\n        {texts[typical[topic]][:90]}")
 
 
 def show_with_bertopic(texts: list[str], embeddings: np.ndarray, model: DEEM) -> None:

@@ -1,16 +1,19 @@
-"""Train an encoder without labels, with gradients that pass through EM.
+"""Train an encoder without labels, so that DEEM finds the ten digits in its features.
 
-    python examples/train_encoder.py
+    pip install mlxtend
+    python examples/train_encoder.py [--clustering-weight 0]
 
-Two distorted views of each digit are encoded and clustered by two rounds of EM, and the encoder
-learns to put both in one cluster. The labels serve only to print the errors. The digits are those
-of Alpaydin and Kaynak (1998), as scikit-learn ships them.
+The encoder sees two random warps of each picture. A contrastive loss (SimCLR's) draws the two
+together. A clustering loss asks that a mixture fitted to one warp predicts the clusters of the
+other; its gradient passes through the M-step and the E-step of `torchdeem.nn`. The clusters are
+refitted after each epoch. The labels serve only to print the errors.
+
+The pictures are the 5,000 of MNIST (LeCun, Cortes and Burges) that mlxtend ships.
 """
 
 import argparse
 
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -18,57 +21,77 @@ from torchdeem import DEEM
 from torchdeem.metrics import clustering_error
 from torchdeem.nn import MomentMStep, PenalizedEStep
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=200)
-parser.add_argument("--seed", type=int, default=0)
-options = parser.parse_args()
-
-torch.manual_seed(options.seed)
-digits = load_digits()
-pictures = torch.tensor(digits.images, dtype=torch.float32)[:, None] / 16
-encoder = nn.Sequential(
-    nn.Conv2d(1, 16, 3, padding=1),
-    nn.GELU(),
-    nn.MaxPool2d(2),
-    nn.Flatten(),
-    nn.Linear(256, 32),
-    nn.BatchNorm1d(32, affine=False),  # The penalty is in the units of the features.
-)
+K, FEATURES, BATCH, TEMPERATURE = 10, 64, 250, 0.2
 e_step, m_step = PenalizedEStep(penalty=0.05), MomentMStep(shrinkage=0.8)
 
 
-def distorted(batch: Tensor) -> Tensor:
-    warps = torch.eye(2, 3) + 0.1 * torch.randn(len(batch), 2, 3)
-    grid = functional.affine_grid(warps, list(batch.shape), align_corners=False)
-    return functional.grid_sample(batch, grid, align_corners=False) + 0.1 * torch.randn_like(batch)
+def make_encoder() -> nn.Module:
+    layers = []
+    for before, after in (1, 16), (16, 32), (32, 64):
+        layers += [nn.Conv2d(before, after, 3, 2, 1), nn.BatchNorm2d(after), nn.ReLU()]
+    # The last layer fixes the scale of the features, in whose units the penalty is.
+    last = nn.BatchNorm1d(FEATURES, affine=False)
+    convolutions = nn.Sequential(*layers).to(memory_format=torch.channels_last)
+    return nn.Sequential(convolutions, nn.Flatten(), nn.LazyLinear(FEATURES), last)
 
 
-def em(features: Tensor, responsibilities: Tensor) -> Tensor:
-    for _ in range(2):
-        mixture = m_step(features, responsibilities)
-        responsibilities = e_step(features, mixture).exp()
-    return responsibilities
+def warped(pictures: Tensor) -> Tensor:
+    warps = torch.eye(2, 3) + 0.15 * torch.randn(len(pictures), 2, 3)
+    grid = functional.affine_grid(warps, list(pictures.shape), align_corners=False)
+    return functional.grid_sample(pictures, grid, align_corners=False)
 
 
-def mutual_information(first: Tensor, second: Tensor) -> Tensor:
-    """Highest when the views agree and the clusters are even, so that they cannot collapse."""
-    joint = first.T @ second / len(first) + 1e-8
-    return (joint * (joint / joint.sum(0) / joint.sum(1, keepdim=True)).log()).sum()
+def contrastive_loss(first: Tensor, second: Tensor) -> Tensor:
+    similarity = functional.normalize(first) @ functional.normalize(second).T
+    return functional.cross_entropy(similarity / TEMPERATURE, torch.arange(len(first)))
 
 
-def cluster(name: str, X: Tensor) -> Tensor:
-    labels = DEEM(10, random_state=options.seed).fit_predict(X.detach())
-    print(f"{name}: error {clustering_error(digits.target, labels):.1%}")
-    return labels
+def clustering_loss(first: Tensor, second: Tensor, responsibilities: Tensor) -> Tensor:
+    mixture = m_step(first, responsibilities)
+    return -(responsibilities * e_step(second, mixture)).sum(1).mean()
 
 
-cluster("pixels", pictures)
-start = functional.one_hot(cluster("untrained encoder", encoder(pictures)), 10).float()
-optimiser = torch.optim.Adam(encoder.parameters(), 1e-2)
-for _ in range(options.steps):
-    rows = torch.randperm(len(pictures))[:256].repeat(2)
-    first, second = em(encoder(distorted(pictures[rows])), start[rows]).chunk(2)
-    optimiser.zero_grad()
-    (-mutual_information(first, second)).backward()
-    optimiser.step()
-cluster("trained encoder", encoder(pictures))
+def train(pictures: Tensor, digits: Tensor, epochs: int, weight: float) -> None:
+    """Train on `pictures` (n, 1, height, width), and print the error after each epoch."""
+    encoder = make_encoder()
+    head = nn.Sequential(nn.ReLU(), nn.Linear(FEATURES, FEATURES))
+    optimiser = torch.optim.Adam([*encoder.parameters(), *head.parameters()], 3e-3)
+    clusters = DEEM(K, random_state=0)
+    print(f"pixels: error {clustering_error(digits, clusters.fit_predict(pictures[:, 0])):.1%}")
+
+    responsibilities = None
+    for epoch in range(1, epochs + 1):
+        encoder.train()
+        for rows in torch.randperm(len(pictures)).split(BATCH):
+            first, second = encoder(warped(pictures[rows.repeat(2)])).chunk(2)
+            loss = contrastive_loss(head(first), head(second))
+            if weight and responsibilities is not None:
+                loss = loss + weight * clustering_loss(first, second, responsibilities[rows])
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+        with torch.no_grad():
+            features = encoder.eval()(pictures)
+        responsibilities = clusters.fit(features).predict_proba(features)
+        print(f"epoch {epoch}: error {clustering_error(digits, clusters.labels_):.1%}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--clustering-weight", type=float, default=0.1)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    try:
+        from mlxtend.data import mnist_data
+    except ImportError:
+        parser.error("The digits come with mlxtend. Install it with: pip install mlxtend")
+
+    pixels, digits = mnist_data()
+    pictures = torch.tensor(pixels, dtype=torch.float32).view(-1, 1, 28, 28) / 255
+    torch.manual_seed(options.seed)
+    train(pictures, torch.tensor(digits), options.epochs, options.clustering_weight)
+
+
+if __name__ == "__main__":
+    main()

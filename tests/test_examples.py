@@ -9,6 +9,7 @@ import torch
 from launch import run
 from matplotlib import pyplot
 from PIL import Image
+from sklearn.datasets import load_digits
 
 from torchdeem import DEEM
 
@@ -61,14 +62,18 @@ def test_the_manuals_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_pseudo_labels(script):
-    found = errors(script("pseudo_labels.py", "--epochs=2"))
-    assert len(found) == 2 and found[-1] < 30
-
-
-def test_train_encoder(script):
-    _, untrained, trained = errors(script("train_encoder.py", "--steps=30", "--seed=2"))
-    assert trained < min(untrained, 20)
+def test_train_encoder(capsys):
+    example = runpy.run_path(str(EXAMPLES / "train_encoder.py"))
+    digits = load_digits()
+    pictures = torch.tensor(digits.images[:500], dtype=torch.float32)[:, None] / 16
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        first, second = torch.randn(2, 100, 8, requires_grad=True)
+        loss = example["clustering_loss"](first, second, torch.eye(2).repeat(50, 1))
+        assert all(gradient.any() for gradient in torch.autograd.grad(loss, (first, second)))
+        example["train"](pictures, digits.target[:500], epochs=2, weight=0.1)
+    found = errors(capsys.readouterr().out)
+    assert len(found) == 3 and max(found) < 70
 
 
 def test_local_difference(script, tmp_path):

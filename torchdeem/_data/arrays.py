@@ -21,7 +21,7 @@ def as_array(X: Any, name: str = "X") -> Array:
     """`X` as a dense, real tensor or NumPy array of any shape."""
     if hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.is_sparse):
         raise TypeError(f"{name} is sparse. Make it dense first, with .toarray() or .to_dense().")
-    if isinstance(X, Sequence | ValuesView) and not isinstance(X, str | bytes):
+    if isinstance(X, (Sequence, ValuesView)) and not isinstance(X, (str, bytes)):
         X = _stack(list(X), name)
     if isinstance(X, Tensor):
         if X.is_nested:
@@ -74,7 +74,7 @@ def _stack(items: Sequence[Any], name: str) -> Array:
 
 
 def _holds_arrays(items: Sequence[Any]) -> bool:
-    if any(isinstance(item, Tensor | np.ndarray) for item in items):
+    if any(isinstance(item, (Tensor, np.ndarray)) for item in items):
         return True
     return len(items) > 0 and isinstance(items[0], list | tuple) and _holds_arrays(items[0])
 

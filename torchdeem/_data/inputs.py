@@ -124,9 +124,9 @@ def unpacked(X: Any, key: Key) -> Any:
         return Picker(key).batch(X)
     if is_frame(X):
         return samples_in(X, key)
-    if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
+    if isinstance(X, (ValuesView, deque)) and len({getattr(x, "shape", ()) for x in X}) < 2:
         X = list(X)
-    if isinstance(X, list | tuple) and X and is_record(X[0], key):
+    if isinstance(X, (list, tuple)) and X and is_record(X[0], key):
         return list(map(Picker(key).sample, X))
     return X
 

@@ -117,9 +117,9 @@ def unpacked(X: Any, picker: Picker) -> Any:
         return picker.batch(X.tensors)
     if isinstance(X, Mapping) and not is_sparse(X):  # One of SciPy's formats is a dict.
         return picker.batch(X)
-    if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
+    if isinstance(X, (ValuesView, deque)) and len({getattr(x, "shape", ()) for x in X}) < 2:
         X = list(X)
-    if isinstance(X, list | tuple) and X and (is_record(X[0], picker.key) or _is_named(X[0])):
+    if isinstance(X, (list, tuple)) and X and (is_record(X[0], picker.key) or _is_named(X[0])):
         return list(map(picker.sample, X))
     return picker.arranged(X)
 
@@ -133,7 +133,7 @@ def _reader(X: Any, picker: Picker) -> Reader:
         return _sliced_reader(sliced.SparseRows(X))
     if not isinstance(X, Dataset) and sliced.is_sliced(X):
         return _sliced_reader(X)
-    whole = isinstance(X, list | tuple | str | bytes) or hasattr(X, "__array__") or is_sparse(X)
+    whole = isinstance(X, (list, tuple, str, bytes)) or hasattr(X, "__array__") or is_sparse(X)
     if isinstance(X, Dataset) or (not whole and (isinstance(X, Iterable) or is_indexed(X))):
         return _stream_reader(X, picker)
     return _array_reader(as_array(X))

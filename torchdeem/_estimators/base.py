@@ -256,6 +256,9 @@ class MixtureEstimator(ScikitLearnEstimator):
         if self._has_rule() and self.n_clusters_ > 1:
             used, p = int(self.support_.sum()), self._entry_count()
             parts.append(f"the rule uses {'all' if used == p else f'{used:,} of'} {p:,} entries")
+        if others := len(vars(self).get("alternatives_", ())):
+            some = "another grouping stands" if others == 1 else f"{others} other groupings stand"
+            remarks.append(f"{some} out too, in alternatives_")
         return "; ".join(parts + remarks)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -62,8 +62,15 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
     reporting.warn_about(outcome, sizes, settings.tol)
+    values["alternatives_"] = [_alternative(*each, data.reader) for each in outcome.alternatives]
     values |= {"labels_": labels} | data.description()
     install(estimator, state.to_buffers(fitted, outcome.axes), values)
+
+
+def _alternative(labels: Tensor, reason: str, reader: Reader) -> dict[str, Any]:
+    labels = state.ordinary(labels.unique(return_inverse=True)[1])
+    given = labels.cpu().numpy() if reader.gives_numpy else labels
+    return {"labels": given, "reason": reason, "n_clusters": int(labels.max()) + 1}
 
 
 def read_data(

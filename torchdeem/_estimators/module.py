@@ -14,7 +14,9 @@ from . import details, state
 from .details import Detail
 from .labels import LabelsAttribute
 
-_FITTED = {*details.NAMES, "weights_", "means_", "center_", "labels_", "covariate_effects_"}
+_UNSAVED = {"labels_", "alternatives_"}
+_FITTED = {*details.NAMES, "weights_", "means_", "center_", "covariate_effects_"} | _UNSAVED
+_CURES = {"labels_": "Use predict(X).", "alternatives_": "Fit the model again."}
 _RULE = {"coef_", "intercept_"}
 
 
@@ -28,6 +30,7 @@ class FittedModule(nn.Module):
     intercept_: Tensor
     covariate_effects_: Tensor | None
     labels_ = LabelsAttribute()
+    alternatives_: list[dict[str, Any]]
     n_clusters_ = Detail[int]()
     penalty_ = Detail[float]()
     shrinkage_ = Detail[float]()
@@ -84,7 +87,7 @@ class FittedModule(nn.Module):
                     return None
                 if name in _RULE:
                     raise AttributeError(f'With covariance="separate", there is no {name}.')
-                raise AttributeError(f"{name} is not kept in saved models. Use predict(X).")
+                raise AttributeError(f"{name} is not kept in saved models. {_CURES.get(name, '')}")
             return super().__getattr__(name)
 
     def _require_fit(self) -> None:
@@ -132,7 +135,7 @@ def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
 def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, Any]) -> None:
     """Replace the whole fitted state in one step, which an interrupt cannot split."""
     details.take_back(vars(module))
-    stale = {"labels_", "_early_rows", "_early_covariates"} - values.keys()
+    stale = {*_UNSAVED, "_early_rows", "_early_covariates"} - values.keys()
     others = {name: b for name, b in module._buffers.items() if name not in state.BUFFERS}
     place = state.ordinary(buffers["center_"].new_empty(0))
     vars(module).update(values, _buffers=others | buffers, _place=place)

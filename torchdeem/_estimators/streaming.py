@@ -13,10 +13,10 @@ from .._data.names import arranged_sample
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._data.source import PerRow, Source
-from .._search.axes import model_axes
-from .._search.prepare.covariates import online_regression
 from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
+from .._search.finish.axes import model_axes
 from .._search.method import is_local
+from .._search.prepare.covariates import online_regression
 from .._search.settings import Settings
 from . import arguments, calibration, fitting, reporting, state
 from .estimator import Estimator
@@ -54,6 +54,7 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Non
         fitted, axes, values = _refit(estimator, source, replace(settings, numbering=last.model))
     else:
         fitted, axes, values = _step(estimator, batch, settings)
+    values["alternatives_"] = []
     values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
     values["_gave_numpy"] = data.reader.gives_numpy
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))

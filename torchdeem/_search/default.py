@@ -1,11 +1,13 @@
 """The default method: prepare, search, choose, finish."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from .._data.source import Source
 from .._records import Mixture, Rule
+from .._steps.sparse_rule import penalised_rule
 from .choose import ranked
 from .finish.dense_rule import refine_dense
 from .finish.rule import fit_of
@@ -15,7 +17,6 @@ from .methods import groupings
 from .prepare.prepared import Prepared
 from .settings import Settings
 from .sparse_em.candidates import refine_sparse
-from .sparse_em.steps import penalised_rule
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,20 @@ class Default:
         best, *others = ranked(found) or [_one_cluster(prepared, found)]
         if 1 in settings.clusters and not best.evident:
             best, others = _one_cluster(prepared, found), []
-        fit = best.fit() if best.fit else fit_of(best, prepared.sample, settings)
+        fit = _finished(best, prepared)
         table = _table(found, best, fit)
         table = [each | prepared.figures for each in table]
-        alternatives = [Alternative(each.labels, _reason(each, settings)) for each in others]
-        return replace(fit, candidates=table, reason=_reason(best, settings), evident=best.evident or best.k == 1, alternatives=alternatives)
+        alternatives = [
+            Alternative(each.labels, _reason(each, settings), partial(_rule, each, prepared))
+            for each in others
+        ]
+        return replace(
+            fit,
+            candidates=table,
+            reason=_reason(best, settings),
+            evident=best.evident or best.k == 1,
+            alternatives=alternatives,
+        )
 
     def refine(self, fit: Fit, source: Source, settings: Settings) -> Fit:
         if fit.plan is None:
@@ -41,6 +51,14 @@ class Default:
 
     def rule(self, mixture: Mixture, penalty: float) -> Rule:
         return penalised_rule(mixture, mixture.weights.new_full((1,), penalty))[0]
+
+
+def _finished(grouping: Grouping, prepared: Prepared) -> Fit:
+    return grouping.fit() if grouping.fit else fit_of(grouping, prepared.sample, prepared.settings)
+
+
+def _rule(grouping: Grouping, prepared: Prepared) -> Rule:
+    return grouping.rule() if grouping.rule else _finished(grouping, prepared).sure_rule
 
 
 def _counting_distinct_rows(sample: Source) -> Source:
@@ -70,7 +88,9 @@ def _reason(grouping: Grouping, settings: Settings) -> str:
 
 def _table(found: list[Grouping], best: Grouping, fit: Fit) -> list[Row]:
     """The rows of `candidates_`, of which one is chosen."""
-    others = [each for grouping in found if grouping.tried is not best.tried for each in grouping.tried]
+    others = [
+        each for grouping in found if grouping.tried is not best.tried for each in grouping.tried
+    ]
     if any(each["chosen"] for each in fit.candidates):
         others, chosen = others + best.tried, fit.candidates
     else:

@@ -13,16 +13,16 @@ from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
-from .far_apart import mending
-from .axes import score_axes
-from .prepare.covariates import joint_regression
+from .count import FEW, worth_trying
 from .em.low_rank import wants_low_rank
+from .far_apart import mending
+from .finish.axes import score_axes
 from .labels import labels_by, matching
 from .likelihood import Standard
-from .method import Fit, Method
+from .method import Alternative, Fit, Method
+from .prepare.covariates import joint_regression
 from .prepare.prepared import Prepared
 from .prepare.scaling import find_scaling, to_data_units, to_scaled_units
-from .count import FEW, worth_trying
 from .settings import Settings
 
 _GUESSES = (1, 900, 2700)  # the numbers of clusters for which a sample is drawn to count them
@@ -38,6 +38,7 @@ class Outcome:
     fit: Fit  # for its choices; the parameters are in `model`
     distinct: int  # distinct rows in the sample
     outliers: int  # rows of the sample that were set aside
+    alternatives: list[tuple[Tensor, str]]  # labels of all rows, and how they were found
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     if settings.automatic:
         settings = replace(settings, clusters=_counts(method, source, settings))
     ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
-    kept = []
+    kept: list[Source] = []
+    others: list[Alternative] = []
 
     def search() -> _Searched:
         sample = _regressed_out(method, drawn.source, settings)
@@ -64,7 +66,8 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
             method, filled, settings if drawn.complete else _free(settings)
         )
         kept.append(scaled)
-        return replace(found, filler=filler)
+        others.extend(found.fit.alternatives if drawn.complete else [])
+        return replace(found, fit=replace(found.fit, alternatives=[]), filler=filler)
 
     found = ranks.lead(search, source.device)
     found = _on_all_rows(method, found, source, drawn, lambda: kept[0], settings)
@@ -73,10 +76,24 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
         result = _renumbered(found.fit, kept[0], settings)
         axes = None if result.rule is None else score_axes(kept[0], result.rule)
         model = to_data_units(result.mixture, result.rule, found.scaling)
+        rows = replace(source, fill=kept[0].fill, regression=kept[0].regression)
+        rows = rows.scaled(replace(found.scaling, radius=None))
+        alternatives = [(_of_all_rows(each, rows), each.reason) for each in others]
         counts = drawn.source.n, found.outliers
-        return Outcome(model, found.regression, axes, replace(result, plan=None), *counts)
+        return Outcome(
+            model, found.regression, axes, replace(result, plan=None), *counts, alternatives
+        )
 
     return ranks.lead(conclude, source.device)
+
+
+def _of_all_rows(alternative: Alternative, rows: Source) -> Tensor:
+    """Its rule labels the rows that the search did not see, or saw as one."""
+    seen = alternative.labels
+    if len(seen) == rows.n and bool((seen >= 0).all()):
+        return seen
+    labels = labels_by(alternative.rule(), rows)[0]
+    return seen.where(seen >= 0, labels) if len(seen) == rows.n else labels
 
 
 def _on_all_rows(

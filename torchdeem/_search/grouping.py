@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from .._records import Rule
 from .method import Fit, Row
 
 
@@ -31,6 +32,7 @@ class Grouping:
     fit: Callable[[], Fit] | None = None  # makes the method's own rule, if it has one
     conclusive: bool = False  # whether it is so plainly right that the search ends
     clear: bool = False  # whether its clusters lie so far apart that no label is in doubt
+    rule: Callable[[], Rule] | None = None  # makes that rule alone, if that is cheaper
     curved: bool = False  # whether its borders follow the graph, and so may not be linear
 
     @property

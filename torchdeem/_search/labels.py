@@ -6,7 +6,7 @@ from torch import Tensor
 from .._data.source import Source
 from .._records import Rule
 from .._steps.density import Density
-from .em.m_step import Posterior
+from .._steps.sums import Posterior
 
 
 def labels_by(rule: Rule | Density, sample: Source) -> Tensor:

@@ -8,14 +8,14 @@ from .._data.source import Source
 from .._records import Mixture, Rule, take
 from .._steps.density import Density
 from .._steps.e_step import paper_rule
+from .._steps.sums import Posterior
 from .em.loop import Batch
-from .em.m_step import Posterior
 from .em.paper import fit_paper
+from .em.paper_bic import paper_bic
 from .em.standard import fit_standard
 from .method import Fit, row
 from .methods import starts_for
 from .prepare.prepared import Prepared
-from .em.paper_bic import paper_bic
 from .settings import Settings
 
 

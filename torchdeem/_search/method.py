@@ -1,6 +1,6 @@
 """What every method offers, and what it gives."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, TypedDict
 
@@ -54,8 +54,9 @@ class SparsePlan:
 class Alternative:
     """Another grouping that stood out."""
 
-    labels: Tensor  # of the sample's rows
+    labels: Tensor  # of the sample's rows, or -1 where the search did not see them
     reason: str
+    rule: Callable[[], Rule]  # for any other rows
 
 
 @dataclass(frozen=True, eq=False)

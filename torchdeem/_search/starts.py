@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._data.source import Source
-from .em.m_step import Posterior, cluster_means
+from .._steps.sums import Posterior, cluster_means
 from .grouping import Start
 from .labels import labels_by, renumbered
 from .prepare.prepared import Prepared

@@ -67,7 +67,7 @@ class WhitenedMoments:
         # Each mode is coloured again before its squares are taken, so they are never indefinite.
         white = apply(rows, self.whiteners)
         modes = [scatter(white, dims, mode, lower) for mode, lower in enumerate(self.roots)]
-        return (*modes, white.square_().sum((-2, -1), keepdim=True) / rows.shape[-1])
+        return (*modes, white.square().sum((-2, -1), keepdim=True) / rows.shape[-1])
 
     def factors(self, scatters: Factors) -> Factors:
         scaled = scale_by_whitened(scatters[:-1], scatters[-1])

@@ -1,17 +1,29 @@
 """The explicit M-step as a module."""
 
+from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._kronecker import slice_means
+from .._kronecker import Dims, Factors, diagonal, slice_means
 from .._precision import full_precision
+from .._records import Mixture
 from .._steps.covariance import floors, stabilised
 from .._steps.m_step import normalised, residual_sums, weighted_sums, within_sums
-from .._steps.moments import PlainMoments
+from .._steps.moments import Moments, PlainMoments, WhitenedMoments
+from .._steps.sums import MStep, Posterior, cluster_means
 from ._mixture import TensorNormalMixture
 from ._tensors import compute_dtype, flat_batch, require_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """What a fit's EM loop passes for responsibilities, which it makes chunk by chunk."""
+
+    posterior: Posterior
+    factors: Factors | None  # the covariance to keep, if it is not to be renewed
 
 
 class MomentMStep(nn.Module):
@@ -29,11 +41,14 @@ class MomentMStep(nn.Module):
             raise ValueError(f"shrinkage is {shrinkage}; it must be from 0 to 1.")
         self.shrinkage: float = float(shrinkage)
 
-    def forward(self, X: Tensor, responsibilities: Tensor) -> TensorNormalMixture:
+    def forward(self, X: Any, responsibilities: Tensor | Shares) -> Any:
         """The mixtures for `X` (n, p1, ..., pM) under `responsibilities` (..., n, K).
 
-        The sum of a sample's responsibilities, which is usually 1, is its weight.
+        The sum of a sample's responsibilities, which is usually 1, is its weight. A fit passes
+        its rows in chunks, with their scatter and its own shrinkage, and gets plain tensors.
         """
+        if isinstance(responsibilities, Shares):
+            return _of_chunks(X, responsibilities)
         _check(X, responsibilities)
         dims, batch = tuple(X.shape[1:]), responsibilities.shape[:-2]
         dtype = compute_dtype(X, responsibilities)
@@ -43,11 +58,10 @@ class MomentMStep(nn.Module):
             x, weight = x - center, shares.sum(1).clamp_min(torch.finfo(dtype).tiny ** 0.5)
             total = weight.sum(1, keepdim=True)
             weights, means = normalised(*weighted_sums(x, shares), total)
-            moments = PlainMoments(dims, self.shrinkage, by_first_entry=True)
+            moments = self._moments(x, dims)
             sums = residual_sums(x, shares / weight[:, None], weight, means, moments)
             within = tuple(part / total[..., None] for part in within_sums(sums, means, moments))
-            variances = x.detach().square().mean(0)
-            least = floors([*slice_means(variances, dims), variances[:1]])
+            least = self._floors(x.detach(), dims, moments)
             factors = moments.factors(stabilised(within, least))
         return TensorNormalMixture(
             weights.reshape(*batch, -1),
@@ -57,6 +71,39 @@ class MomentMStep(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage:g}"
+
+    def _moments(self, x: Tensor, dims: Dims) -> Moments:
+        return PlainMoments(dims, self.shrinkage, by_first_entry=True)
+
+    def _floors(self, x: Tensor, dims: Dims, moments: Moments) -> Factors:
+        variances = x.square().mean(0)
+        return floors([*slice_means(variances, dims), variances[:1]])
+
+
+class WhitenedMStep(MomentMStep):
+    """The M-step of `method="auto"`: each mode's covariance with the other modes whitened.
+
+    That is far less noisy where the modes are strongly correlated. The whitening is by the plain
+    covariance of `X` as one cluster, and no gradient flows through it.
+
+    Args:
+        shrinkage: as for `MomentMStep`.
+    """
+
+    def _moments(self, x: Tensor, dims: Dims) -> Moments:
+        plain = PlainMoments(dims)
+        total = tuple(part / len(x) for part in plain(x.detach()))
+        first = plain.factors(stabilised(total, floors(map(diagonal, total))))
+        return WhitenedMoments.by(first, self.shrinkage)
+
+    def _floors(self, x: Tensor, dims: Dims, moments: Moments) -> Factors:
+        return floors(diagonal(part) / len(x) for part in moments(x))
+
+
+def _of_chunks(rows: MStep, shares: Shares) -> Mixture:
+    weights, means = cluster_means(rows.source, shares.posterior)
+    factors = shares.factors or rows.moments.factors(rows.within(shares.posterior, weights, means))
+    return Mixture(weights, means, factors)
 
 
 def _check(X: Tensor, responsibilities: Tensor) -> None:

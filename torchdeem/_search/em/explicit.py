@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic
 
 import torch
 from torch import Tensor
 
 from ..._data.source import Source
-from ..._records import Mixture, Rule, map_tensors
+from ..._records import Mixture, map_tensors
 from ..._steps.lasso import Read, Solution
+from ..._steps.moments import WhitenedMoments
+from ..._steps.sums import MStep, Posterior
+from ...nn import MomentMStep, PenalizedEStep, WhitenedMStep
+from ...nn._e_step import Iterate
+from ...nn._m_step import Shares
 from ..settings import Limits
 from .loop import M, Run, State, run
-from .m_step import MStep, Posterior, cluster_means
-
-# From a mixture, penalties (R,), a warm start, `read`, and whether any penalty may be zero.
-ExactRule = Callable[[Mixture, Tensor, Solution | None, Read, bool], tuple[Rule, Solution]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,11 @@ class ExplicitSteps(Generic[M]):
     @property
     def source(self) -> Source:
         return self.m_step.source
+
+    @cached_property
+    def _module(self) -> MomentMStep:
+        whitened = isinstance(self.m_step.moments, WhitenedMoments)
+        return WhitenedMStep() if whitened else MomentMStep()
 
     def expect(self, state: State[M], iteration: int, read: Read) -> State[M]:
         raise NotImplementedError
@@ -41,11 +48,8 @@ class ExplicitSteps(Generic[M]):
         return True
 
     def maximize(self, state: State[M], iteration: int) -> tuple[State[M], Tensor]:
-        posterior, factors = self.posterior(state), state.mixture.factors
-        weights, means = cluster_means(self.source, posterior)
-        if self.renews_covariance(iteration):
-            factors = self.m_step.moments.factors(self.m_step.within(posterior, weights, means))
-        mixture = Mixture(weights, means, factors)
+        kept = None if self.renews_covariance(iteration) else state.mixture.factors
+        mixture = self._module(self.m_step, Shares(self.posterior(state), kept))
         return replace(state, mixture=mixture), self.change(state, mixture)
 
     def run(self, state: State[M], limits: Limits, done: int = 0) -> Run[M]:
@@ -61,7 +65,7 @@ class ExplicitSteps(Generic[M]):
 class ExactSteps(ExplicitSteps[Solution]):
     """Steps that solve the group lasso to its optimality conditions, as Algorithm 1 does."""
 
-    rule: ExactRule
+    e_step: PenalizedEStep
     distance: Callable[[Mixture, Mixture], Tensor]  # how far (R,) an M-step moved the mixture
     schedule: Callable[[int], float] | None
     unpenalised: bool
@@ -72,7 +76,8 @@ class ExactSteps(ExplicitSteps[Solution]):
         if self.schedule is not None:
             value = self.schedule(iteration)
             penalty, unpenalised = torch.full_like(penalty, value * self.unit), not value
-        found = self.rule(state.mixture, penalty, state.memory, read, unpenalised)
+        self.e_step.penalty = penalty
+        found = self.e_step(self.source, Iterate(state.mixture, state.memory, read, unpenalised))
         return State(state.mixture, penalty, *found)
 
     def change(self, before: State[Solution], after: Mixture) -> Tensor:

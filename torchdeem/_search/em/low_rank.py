@@ -12,7 +12,7 @@ from ..._low_rank import thin_factor
 from ..._records import Mixture
 from ..._spectrum import Eigen
 from ..._steps.moments import PlainMoments
-from .m_step import MStep, Posterior, cluster_means, residual_scatter
+from ..._steps.sums import MStep, Posterior, cluster_means, residual_scatter
 
 _LONG, _FEW = 2048, 16  # entries, and entries a row, from which the matrix is not worth forming
 _RANK, _NUMBERS = 64, 2**23  # the most patterns, and the most numbers in them

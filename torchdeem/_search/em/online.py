@@ -13,10 +13,10 @@ from ..._steps.covariance import add_diagonal, ridge, shrink
 from ..._steps.density import decider
 from ..._steps.impute import Imputer
 from ..._steps.moments import WhitenedMoments
+from ..._steps.sums import Posterior, cluster_means, residual_scatter, separate_scatter
+from ..far_apart.split_merge import split_and_merge_online
 from ..method import Method
 from .low_rank import within_patterns
-from .m_step import Posterior, cluster_means, residual_scatter, separate_scatter
-from ..far_apart.split_merge import split_and_merge_online
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
 _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power

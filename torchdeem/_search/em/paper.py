@@ -9,13 +9,13 @@ from torch import Tensor
 from ..._data.source import Source
 from ..._records import Mixture
 from ..._steps.covariance import mean_variance
-from ..._steps.e_step import paper_rule
 from ..._steps.moments import PlainMoments
 from ..._steps.splitting import group_norms
+from ..._steps.sums import MStep, Posterior
+from ...nn import PenalizedEStep
 from ..settings import Settings
 from .explicit import ExactSteps, crossed
 from .loop import Batch, State
-from .m_step import MStep, Posterior
 
 _MAX_ITER, _TOL = 50, 0.1
 _GRID = 8  # penalties
@@ -37,7 +37,7 @@ def fit_paper(source: Source, start: Posterior | Mixture, settings: Settings) ->
     def moved(before: Mixture, after: Mixture) -> Tensor:
         return (after.means - before.means).square().sum((1, 2)) / unit / unit
 
-    steps = ExactSteps(m_step, paper_rule, moved, schedule, 0 in penalties, unit)
+    steps = ExactSteps(m_step, PenalizedEStep(0.0), moved, schedule, 0 in penalties, unit)
     first = crossed(mixture, [penalty * unit for penalty in penalties])
     result = steps.run(State(*first), settings.limits(_MAX_ITER, _TOL))
     state, n_iter = result.state, result.n_iter

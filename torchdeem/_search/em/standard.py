@@ -13,9 +13,7 @@ from ..._steps.covariance import floors, mean_variance, shrink, stabilised, whit
 from ..._steps.density import Density, responsibilities
 from ..._steps.lasso import Read
 from ..._steps.m_step import normalised
-from ..settings import Settings
-from .loop import Batch, State, run
-from .m_step import (
+from ..._steps.sums import (
     Posterior,
     cluster_means,
     cluster_sums,
@@ -23,6 +21,8 @@ from .m_step import (
     separate_scatter,
     total_scatter,
 )
+from ..settings import Settings
+from .loop import Batch, State, run
 
 _MAX_ITER, _TOL = 200, 1e-4
 # Each sweep raises the likelihood, and starts where the last M-step ended.

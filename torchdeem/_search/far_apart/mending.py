@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 
 from ..._data.source import Scaling, Source
-from ..finish.empty import without_empty_clusters
+from ..._steps.sums import Posterior
 from ..em.low_rank import plain_m_step
-from ..em.m_step import Posterior
-from .split_merge import Sampled, split_and_merge, wholes_of
+from ..finish.empty import without_empty_clusters
 from ..labels import labels_by
 from ..method import Fit, is_local
 from ..settings import Settings
+from .split_merge import Sampled, split_and_merge, wholes_of
 
 
 def may_regroup(fit: Fit, source: Source, settings: Settings) -> bool:

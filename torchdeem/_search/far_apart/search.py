@@ -24,9 +24,23 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
         found = separation(prepared.scores[:, :50].contiguous(), k, sample.per_row.weight)
     if found is None or found.k not in clusters:
         return []
-    start, done = Start("separated", "far apart", found.k, found.labels), found.clean and found.k > _FEW
+    start, done = (
+        Start("separated", "far apart", found.k, found.labels),
+        found.clean and found.k > _FEW,
+    )
     tried = [row(found.k, start.name, 0.0, settings.dense_shrinkage, "separation", 1.0, True)]
-    return [Grouping(start, found.labels, 1.0 if done else -math.inf, tried * done, None, done, clear=True, curved=True)]
+    return [
+        Grouping(
+            start,
+            found.labels,
+            1.0 if done else -math.inf,
+            tried * done,
+            None,
+            done,
+            clear=True,
+            curved=True,
+        )
+    ]
 
 
 def separated(prepared: Prepared, k: int | None) -> Separation | None:

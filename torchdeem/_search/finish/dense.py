@@ -13,9 +13,9 @@ from ..._spectrum import Eigen, operator
 from ..._steps.discriminant import contrasts, discriminants, refit_in_span
 from ..._steps.lasso import Read
 from ..._steps.splitting import group_norms, improve_everywhere
+from ..._steps.sums import MStep, Posterior, cluster_means
 from ..em.loop import State
 from ..em.low_rank import LowRankMStep, within_patterns
-from ..em.m_step import MStep, Posterior, cluster_means
 
 _SOLVER_STEPS = 20
 

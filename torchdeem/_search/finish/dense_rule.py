@@ -6,16 +6,16 @@ from torch import Tensor
 
 from ..._data.source import Source
 from ..._records import Mixture, Rule
+from ..._steps.sums import MStep, Posterior, entry_variances
+from ..em.explicit import crossed
+from ..em.loop import State, run
+from ..em.low_rank import LowRankMStep, plain_m_step
 from ..grouping import Grouping
 from ..labels import labels_by
 from ..method import Fit
 from ..settings import Settings
 from .dense import DenseSteps
-from ..em.explicit import crossed
 from .logistic import fit_logistic
-from ..em.loop import State, run
-from ..em.low_rank import LowRankMStep, plain_m_step
-from ..em.m_step import MStep, Posterior, entry_variances
 
 _TOL = 0.05
 _PATH = (0.5, 0.25, 0.12, 0.05)  # shares of the penalty that selects nothing

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._data.source import Chunk, Source
 from ..._records import Rule
-from ..em.m_step import Posterior
+from ..._steps.sums import Posterior
 
 _LABELS_LOST, _CERTAIN_LABELS_LOST = 0.01, 0.0005
 

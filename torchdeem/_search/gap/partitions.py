@@ -53,7 +53,9 @@ def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
         share = above.mean(1)
         between = above.mul_(responses).mean(1).square()
         explained.append(between / (share * (1 - share)).clamp_min(0.1))
-    promise = _HINT * filters.excess - (1 - torch.stack(explained).amax(0)).clamp_min(1e-3).log() / 2
+    promise = (
+        _HINT * filters.excess - (1 - torch.stack(explained).amax(0)).clamp_min(1e-3).log() / 2
+    )
     promise, tried = promise.topk(min(_TRIED, len(promise)))
     sides = two_means(responses[tried])
     promise += 2 * _HINT * (1 - predict.plainness(sides)).clamp_min(1e-3).log()

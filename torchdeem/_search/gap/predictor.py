@@ -12,7 +12,9 @@ from .scan import Filters
 
 SCREENED = 48  # filters in a regression
 _FOLDS, _RIDGE = 4, 0.02
-_CONFOUNDED = 0.5  # the most of a target's variance that covariates may explain: beyond, it is theirs
+_CONFOUNDED = (
+    0.5  # the most of a target's variance that covariates may explain: beyond, it is theirs
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,9 @@ class Predictor:
         free = targets - targets @ self.design.T @ self.design
         scores = free @ self.left_out
         if self.filters is not None:
-            scores = torch.cat([scores, torch.stack(_cross_fitted(self.filters, free, self.windows))])
+            scores = torch.cat(
+                [scores, torch.stack(_cross_fitted(self.filters, free, self.windows))]
+            )
         fit, view = (standardised(scores) * free).sum(2).max(0)
         best = scores.take_along_dim(view[None, :, None], 0)[0] * (fit > 0)[:, None]
         return best if len(self.design) == 1 else restored(best, targets, self.design)
@@ -86,6 +90,8 @@ def strongest(values: Tensor, count: int) -> Tensor:
     block = values.shape[1] // (16 * count)
     if block < 2:
         return values.topk(min(count, values.shape[1]), sorted=False).indices
-    maxima, within = pad(values, (0, -values.shape[1] % block), value=-1).unflatten(1, (block, -1)).max(1)
+    maxima, within = (
+        pad(values, (0, -values.shape[1] % block), value=-1).unflatten(1, (block, -1)).max(1)
+    )
     top = maxima.topk(count, sorted=False).indices
     return within.gather(1, top) * maxima.shape[1] + top

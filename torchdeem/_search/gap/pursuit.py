@@ -32,6 +32,8 @@ def pursued(spectra: Spectra, generator: torch.Generator) -> Tensor:
         # Newton's step would subtract 2 here. Less than that keeps it from heavy tails.
         flat = bent @ components / n - 1.4 * (1 - bent.square().mean(2, keepdim=True)) * flat
         skewed = (skewed @ components.mT).clamp_(-4, 4).square_() @ components
-    cuts = best_cuts((torch.cat([flat, skewed], 1).mul_(allowed.repeat(2, 1)) @ components.mT).flatten(0, 1))
+    cuts = best_cuts(
+        (torch.cat([flat, skewed], 1).mul_(allowed.repeat(2, 1)) @ components.mT).flatten(0, 1)
+    )
     best = cuts.merit.view(-1, _STARTS).topk(_KEPT).indices
     return cuts.sides.view(-1, _STARTS, n).take_along_dim(best[..., None], 1).flatten(0, 1)

@@ -24,7 +24,7 @@ _MARGIN = 0.08  # of a side, around the window: it tells what the background wou
 
 
 def ridge_scores(
-    rows: Rows, grams: Tensor, filters: Filters, targets: Tensor
+    rows: Rows, dense: Spectra, filters: Filters, targets: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Coefficients (K, q) that predict `targets` (K, n), and the left-out predictions."""
     free = targets - targets @ rows.design.T @ rows.design
@@ -35,7 +35,10 @@ def ridge_scores(
     inside, responses = rows.x.index_select(1, window) * rows.scale[window], filters.responses[used]
 
     def of_window(dual: Tensor) -> Tensor:
-        return rows.x.new_zeros(len(dual), rows.x.shape[1]).index_copy_(1, window, dual @ inside) * rows.scale
+        return (
+            rows.x.new_zeros(len(dual), rows.x.shape[1]).index_copy_(1, window, dual @ inside)
+            * rows.scale
+        )
 
     def of_filters(dual: Tensor) -> Tensor:
         return filters.on_entries(torch.zeros_like(pulls).index_copy_(1, used, dual @ responses.T))
@@ -47,8 +50,13 @@ def ridge_scores(
     ways: list[Callable[[Tensor], Tensor]] = [of_window, of_filters]
     ways += [partial(of_view, power) for power in POWERS]
     own = torch.stack([inside @ inside.T, responses.T @ responses])
-    spectra = Spectra.of(torch.cat([own, grams]), rows.design)
-    scores = free @ spectra.left_out()
+    local = Spectra.of(own, rows.design)
+    values, vectors = (
+        torch.cat([local.values, dense.values]),
+        torch.cat([local.vectors, dense.vectors]),
+    )
+    spectra = Spectra(values, vectors, rows.design)
+    scores = spectra.predictions(free)
     fits = (standardised(scores) * standardised(free)).mean(2).relu().square()
     missed = (1 - fits).mean(1).view(len(spectra.values), -1)
     missed[0] /= _CLOSE
@@ -60,10 +68,10 @@ def ridge_scores(
 
 
 def ridge_rule(
-    rows: Rows, grams: Tensor, filters: Filters, members: Tensor
+    rows: Rows, dense: Spectra, filters: Filters, members: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Coefficients (K, p) and intercepts (K,) for the sample, calibrated on left-out scores."""
-    coef, scores = ridge_scores(rows, grams, filters, members)
+    coef, scores = ridge_scores(rows, dense, filters, members)
     found = linear_discriminant(scores[None], members[None])
     coef, offsets = rows.for_sample(found.coef[0] @ coef)
     return coef, found.intercept[0, :, 0] + offsets

@@ -1,14 +1,14 @@
 """The gap search from its rows to its groupings."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..._records import Rule
+from ..._steps.sums import Posterior
 from ..em.low_rank import plain_m_step
-from ..em.m_step import Posterior
 from ..evidence import ROWS, luck
 from ..grouping import Grouping, Start
 from ..labels import agreement, indicators, renumbered
@@ -44,6 +44,11 @@ class Views:
         filters = Filters.of(rows)
         predict = Predictor(spectra.left_out(), rows.design, filters)
         return cls(rows, grams, spectra, filters, predict)
+
+    @cached_property
+    def linear(self) -> Spectra:
+        """Of the rows at their own lengths, as a linear rule needs them."""
+        return Spectra.of(self.grams, self.rows.design)
 
 
 def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
@@ -86,9 +91,7 @@ def _partitions(
     return {k: found[k] for k in wanted}
 
 
-def _grouping(
-    prepared: Prepared, views: Views, some: Tensor, k: int, gap: float
-) -> Grouping:
+def _grouping(prepared: Prepared, views: Views, some: Tensor, k: int, gap: float) -> Grouping:
     """From the labels of the search's rows. A gap that contradicts known labels does not count."""
     sample, places = prepared.sample, views.rows.places
     known = sample.per_row.known
@@ -100,12 +103,12 @@ def _grouping(
     labels = places.new_full((sample.n,), -1).index_copy_(0, places, some)
     start = Start("scan", "at a gap", k, labels, broad=False)
     tried = [row(k, start.name, 0.0, prepared.settings.dense_shrinkage, "gap", gap, True)]
-    return Grouping(start, labels, gap, tried, lambda: _fit(prepared, rule()))
+    return Grouping(start, labels, gap, tried, lambda: _fit(prepared, rule()), rule=rule)
 
 
 def _rule(views: Views, labels: Tensor, k: int) -> Rule:
     members = indicators(labels, k, views.grams.dtype)
-    coef, intercept = ridge_rule(views.rows, views.grams, views.filters, members)
+    coef, intercept = ridge_rule(views.rows, views.linear, views.filters, members)
     return Rule(coef[None], intercept[None])
 
 

@@ -39,6 +39,14 @@ class Spectra:
         ridges = torch.stack([values[:, min(rank, n // 3)] for rank in (5, 20, n)], 1)
         return ridges.maximum(least / 10)[..., None]
 
+    def predictions(self, targets: Tensor) -> Tensor:
+        """`targets` (K, n) times `left_out`, without forming it."""
+        kept = self.values[:, None] / (self.values[:, None] + self.ridges())
+        fitted = ((targets @ self.vectors)[:, None] * kept[:, :, None]) @ self.vectors.mT[:, None]
+        fitted += targets @ self.design.T @ self.design
+        leverage = (kept @ self.vectors.square().mT + self.design.square().sum(0))[:, :, None]
+        return ((fitted - leverage * targets) / (1 - leverage).clamp_min(1e-3)).flatten(0, 1)
+
     def left_out(self) -> Tensor:
         """(V * 3, n, n): targets times these are their leave-one-out ridge predictions."""
         kept = self.values[:, None] / (self.values[:, None] + self.ridges())

@@ -17,7 +17,9 @@ from .diffusion import Diffusion
 from .graph import Graph
 
 _ROWS, _ROWS_A_CLUSTER = 500, 40  # that are compared, and that each cluster should have of them
-_FLAT = math.log(math.sqrt(12 / (2 * math.pi)))  # a flat continuum is this much thinner in the middle
+_FLAT = math.log(
+    math.sqrt(12 / (2 * math.pi))
+)  # a flat continuum is this much thinner in the middle
 _LUCK = 5.0  # about one in twenty sets without clusters goes beyond this
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..._records import join
-from .graph import Graph
 from ..grouping import Start
 from ..prepare.prepared import Prepared
+from .graph import Graph
 
 _BLOCK = 2**23  # distances held at once
 _BALANCE = 0.35  # the share of the edges that clusters of equal size are worth, over a single one
@@ -54,7 +54,9 @@ def judged(prepared: Prepared, graph: Graph, starts: list[Start], free: bool) ->
     figures = torch.stack([cuts, merits, clear], 1).tolist()
     prepared.settings.tick()
     return [
-        Partition(start, row, cut, merit + _INCUMBENT * start.incumbent, bool(apart), curved and not apart)
+        Partition(
+            start, row, cut, merit + _INCUMBENT * start.incumbent, bool(apart), curved and not apart
+        )
         for start, row, (cut, merit, apart) in zip(starts, labels, figures, strict=True)
     ]
 

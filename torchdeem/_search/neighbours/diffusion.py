@@ -8,8 +8,8 @@ from torch.nn.functional import normalize
 
 from ..._linalg import eigh, orthonormal
 from ..._steps.kmeans import affordable_runs, best_run, kmeans_runs
-from .graph import Graph
 from ..grouping import Start
+from .graph import Graph
 
 _MOST_EIGENVECTORS = 192
 

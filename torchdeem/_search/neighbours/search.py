@@ -53,7 +53,9 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     gap, k = _gap(prepared, best), best.start.k
     evident = best.clear or gap > luck(k) or beyond_chance(prepared, best.labels, k)
     evidence = credited(gap, k, 1) if evident else 0.0
-    return [Grouping(best.start, best.labels, evidence, tried, clear=best.clear, curved=best.curved)]
+    return [
+        Grouping(best.start, best.labels, evidence, tried, clear=best.clear, curved=best.curved)
+    ]
 
 
 def _gap(prepared: Prepared, partition: Partition) -> float:

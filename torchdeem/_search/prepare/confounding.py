@@ -13,8 +13,8 @@ from ..._data.source import Chunk, PerRow, Source
 from ..._records import Rule, take
 from ..._steps.covariance import add_diagonal
 from ..._steps.density import responsibilities
-from ..axes import score_axes
-from ..em.m_step import Posterior
+from ..._steps.sums import Posterior
+from ..finish.axes import score_axes
 
 _ITERATIONS = 60
 _PRECISION = 1.0  # of the prior on a log share's slope, for a standard deviation of a covariate

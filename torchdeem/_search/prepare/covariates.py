@@ -10,10 +10,10 @@ from ..._data.source import Chunk, Source
 from ..._kronecker import outer
 from ..._records import Model
 from ..._steps.density import Density, decider
-from .confounding import confounded_posterior
-from ..em.m_step import Posterior, cluster_sums
+from ..._steps.sums import Posterior, cluster_sums
 from ..em.online import step_size
 from ..method import Fit
+from .confounding import confounded_posterior
 
 _IDENTIFIED = 1e-3  # the least share of a covariate's variance that must lie within the clusters
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ..._data.source import Source
-from ..em.m_step import Posterior, cluster_means, entry_variances
+from ..._steps.sums import Posterior, cluster_means, entry_variances
 from ..method import Row
 from ..settings import Settings
 from .components import principal_scores

@@ -11,19 +11,19 @@ from ..._kronecker import diagonal, outer, slice_means
 from ..._low_rank import is_thin
 from ..._records import Mixture, Model, Rule
 from ..._steps.covariance import add_diagonal
-from ..em.m_step import Posterior, cluster_means, entry_variances
-from .kmeans import kmeans_labels
+from ..._steps.sums import Posterior, cluster_means
 from ..settings import Settings
+from .kmeans import kmeans_labels
 
 _FAR = 3.0  # an outlier is this many times further out than nine rows in ten
-_WILD, _TAMED = 10.0, 4.0  # slice spreads, over their mode's upper quartile
+_WILD, _TAMED = 10.0, 4.0  # ratios of slices' spreads that call for new units, and that stay
 
 
 def find_scaling(sample: Source, settings: Settings, robust: bool) -> tuple[Scaling, Source]:
     """The scaling for all of the data, and the sample in it."""
-    rows = min(3, sample.n)
-    head = next(replace(sample, batch_size=rows).chunks()).x
-    pivot = head[0] if rows < 3 else head[0].clamp(head[1:].amin(0), head[1:].amax(0))
+    step = math.ceil(sample.n / 3)  # The median of three rows that lie far apart in the file.
+    three = sample.map(lambda chunk: chunk.x[(step // 2 - chunk.rows.start) % step :: step])
+    pivot = three[0] if len(three) < 3 else three[0].clamp(three[1:].amin(0), three[1:].amax(0))
     spans = sample.map(lambda chunk: (chunk.x - pivot).abs_().amax(1))
     span = float(torch.where(spans > 0, spans, torch.nan).nanmedian().nan_to_num(1))
     scaling = Scaling(pivot)
@@ -85,16 +85,17 @@ def _without_outliers(sample: Source, k: int) -> Source:
 
 
 def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
-    """Units that bring slices of wildly larger spread down to the rest, if there are any."""
+    """Units that bring slices of wildly other spread to the rest, if there are any."""
 
-    def excess(variances: Tensor) -> list[Tensor]:
-        spreads = [v.sqrt() for v in slice_means(variances, sample.dims)]
-        live = [torch.where(s > 0, s, torch.nan) for s in spreads]
-        return [(s / s.nanquantile(0.75, interpolation="lower")).nan_to_num(1) for s in live]
+    def sums(chunk: Chunk) -> list[Tensor]:
+        return [chunk.add_rows(chunk.x.square()), chunk.add_rows(chunk.x.abs())]
 
-    total = entry_variances(sample)
-    ratios = excess(total)
-    if not torch.cat(ratios).max() > _WILD:
+    variances, sizes = (part / sample.total for part in sample.sum(sums))
+    spreads = [each.sqrt() for each in slice_means(variances, sample.dims)]
+    # A slice that is quiet because it is rarely anything but zero is not in small units.
+    dense = [a > 0.3 * b for a, b in zip(slice_means(sizes, sample.dims), spreads, strict=True)]
+    ratios = list(map(_excess, spreads, dense))
+    if not torch.cat(ratios).log().abs().max() > math.log(_WILD):
         return None
     # A slice may be wide because it separates the clusters: what counts is its spread within them.
     k = max(settings.clusters)
@@ -104,9 +105,33 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     def squares(chunk: Chunk) -> list[Tensor]:
         return [chunk.add_rows((chunk.x - means[labels[0, chunk.rows]]).square())]
 
-    within = excess(sample.sum(squares)[0] / sample.total)
-    least = [torch.minimum(a, b) for a, b in zip(ratios, within, strict=True)]
-    return [torch.where(ratio > _TAMED, 1 / ratio, 1) for ratio in least]
+    within = slice_means(sample.sum(squares)[0] / sample.total, sample.dims)
+    units = []
+    for ratio, variance, usable in zip(ratios, within, dense, strict=True):
+        other = _excess(variance.sqrt(), usable)
+        units.append(1 / torch.where(other.log().abs() < ratio.log().abs(), other, ratio))
+    return units
+
+
+def _excess(spreads: Tensor, dense: Tensor) -> Tensor:
+    """What to divide each slice of a mode by.
+
+    Slices in other units show as a jump in the sorted spreads, whatever their number. The jumps are
+    closed, and whatever then stands far above the upper quartile is brought down to it.
+    """
+    logs = spreads.log().where(dense, torch.nan)
+    ordered = logs.sort().values
+    steps = ordered.diff().nan_to_num(0)
+    steps = steps * (steps > math.log(_WILD))
+    steps, at = steps.topk(min(8, len(steps)))
+    quartile = logs.nanquantile(0.75, interpolation="lower")
+    passed = (logs[:, None] > ordered[at]).to(steps.dtype) - (quartile > ordered[at]).to(
+        steps.dtype
+    )
+    jumps = (passed @ steps).exp().where(dense, 1)
+    closed = (spreads / jumps).where(spreads > 0, torch.nan)
+    ratios = closed / closed.nanquantile(0.75, interpolation="lower")
+    return jumps * ratios.where(ratios > _TAMED, 1)
 
 
 def to_data_units(mixture: Mixture, rule: Rule | None, scaling: Scaling) -> Model:

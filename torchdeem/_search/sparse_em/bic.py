@@ -10,10 +10,10 @@ from ..._kronecker import Factors, apply, diagonal, invert_root
 from ..._steps.covariance import scale_by_whitened
 from ..._steps.m_step import normalised
 from ..._steps.moments import WhitenedMoments
+from ..._steps.sparse_rule import WorkingSet
+from ..._steps.sums import MStep, Posterior, cluster_sums, residual_scatter
 from ..em.explicit import ExplicitSteps
 from ..em.loop import M, State
-from ..em.m_step import MStep, Posterior, cluster_sums, residual_scatter
-from .steps import WorkingSet
 
 _MILD = 0.05  # the between variance, over a mode's fibres, up to which no extra pass is needed
 # BIC charges each coefficient log n. An entry that the lasso has shrunk does not earn that much.

@@ -11,13 +11,13 @@ from ..._data.source import Source
 from ..._kronecker import diagonal
 from ..._records import Mixture, Rule, take
 from ..._steps.covariance import add_diagonal
-from ..method import Fit, SparsePlan
-from ..settings import Limits, Settings
-from ..grouping import Start
+from ..._steps.sums import MStep, Posterior
 from ..em.explicit import ExplicitSteps, crossed
 from ..em.loop import M, State
 from ..em.low_rank import plain_m_step
-from ..em.m_step import MStep, Posterior
+from ..grouping import Start
+from ..method import Fit, SparsePlan
+from ..settings import Limits, Settings
 from .steps import AllEntriesSteps, SparseSteps, given_penalty_steps
 
 _MAX_ITER, _TOL = 100, 0.05

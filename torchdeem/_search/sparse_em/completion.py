@@ -14,7 +14,7 @@ from ..._kronecker import Dims, Factors, apply, scatters
 from ..._spectrum import Eigen
 from ..._steps.covariance import precisions, root, scale_by_trace
 from ..._steps.impute import conditional_means
-from ..em.m_step import Posterior, cluster_means, entry_variances
+from ..._steps.sums import Posterior, cluster_means, entry_variances
 
 _NEGLIGIBLE = 0.03  # the share of constant entries that the model can bear
 _FIBRES = 500  # for each slice, from which the covariance of the draws is estimated

@@ -12,7 +12,7 @@ from ..._kronecker import Factors, apply, diagonal
 from ..._records import take
 from ..._steps.covariance import floors, noise_share, stabilised, whiteners
 from ..._steps.moments import Moments, PlainMoments, WhitenedMoments
-from ..em.m_step import MStep, Posterior, cluster_means
+from ..._steps.sums import MStep, Posterior, cluster_means
 from .completion import completed
 from .corrections import Corrected, corrected
 

@@ -7,7 +7,7 @@ from functools import partial
 from ..._data.source import Source
 from ..._records import Rule, join
 from ..._steps.moments import PlainMoments, WhitenedMoments
-from ..em.m_step import MStep, entry_variances
+from ..._steps.sums import MStep, entry_variances
 from ..evidence import credited, luck, weakest_gap
 from ..grouping import Grouping, Start
 from ..labels import indicators
@@ -50,7 +50,9 @@ def _best(
     if settings.init == "auto" and sample.per_row.start is None:
         starts = starts + wide_entry_starts(searchable, settings)
     m_step = searchable.m_step(settings.shrinkage)
-    shrinkage = max(searchable.fit.moments.fading) if settings.shrinkage is None else settings.shrinkage
+    shrinkage = (
+        max(searchable.fit.moments.fading) if settings.shrinkage is None else settings.shrinkage
+    )
     candidates = _candidates(prepared, respecting_known(starts, sample), m_step, searchable)
     finished = sorted((each for each in candidates if each.rule is not None), key=_standing)
     best = finished[0]

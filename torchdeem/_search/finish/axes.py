@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._data.source import Chunk, Source
-from .._kronecker import apply
-from .._linalg import widest_dtype
-from .._low_rank import is_thin, times
-from .._records import Model, Rule
-from .._steps.density import responsibilities
-from .._steps.discriminant import canonical_axes
-from .._steps.m_step import normalised
-from .em.m_step import cluster_sums
+from ..._data.source import Chunk, Source
+from ..._kronecker import apply
+from ..._linalg import widest_dtype
+from ..._low_rank import is_thin, times
+from ..._records import Model, Rule
+from ..._steps.density import responsibilities
+from ..._steps.discriminant import canonical_axes
+from ..._steps.m_step import normalised
+from ..._steps.sums import cluster_sums
 
 
 def score_axes(sample: Source, rule: Rule) -> Tensor:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._data.source import Chunk, Source
-from ..._kronecker import Factors, diagonal
-from ..._records import Mixture, Rule
-from ..._steps.covariance import floors, stabilised
-from ..._steps.density import Density, responsibilities
-from ..._steps.m_step import Squares, normalised, residual_sums, weighted_sums, within_sums
-from ..._steps.moments import Moments
+from .._data.source import Chunk, Source
+from .._kronecker import Factors, diagonal
+from .._records import Mixture, Rule
+from .covariance import floors, stabilised
+from .density import Density, responsibilities
+from .m_step import Squares, normalised, residual_sums, weighted_sums, within_sums
+from .moments import Moments
 
 
 @dataclass(frozen=True, eq=False)

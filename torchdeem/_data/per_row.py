@@ -21,6 +21,18 @@ def read_per_row(sample_weight: Any, known_labels: Any, init: Any, k: int) -> Pe
     return PerRow(weight, _labels(known, "known_labels", -1, k), _labels(start, "init", 0, k))
 
 
+def read_reference(reference: Any) -> Tensor | None:
+    """(n,) bools on the host, of which some are controls and some are not."""
+    if (given := _vector(reference, "reference")) is None:
+        return None
+    _require(given, (given == 0) | (given == 1), "reference", "True for controls, else False")
+    if not given.any():
+        raise ValueError("reference marks no controls. Set it True for them, or leave it out.")
+    if given.all():
+        raise ValueError("reference marks every sample as a control. Set it False for patients.")
+    return given.bool()
+
+
 def lined_up(reader: Reader, per_row: PerRow) -> Reader:
     """`reader`, which from now on raises if its rows cannot be matched with `per_row`."""
     name = next(iter(_given(per_row)), None)
@@ -51,7 +63,7 @@ def check_lengths(per_row: PerRow, n: int) -> None:
 
 def _given(per_row: PerRow) -> dict[str, Tensor]:
     named = {"sample_weight": per_row.weight, "known_labels": per_row.known, "init": per_row.start}
-    named["covariates"] = per_row.covariates
+    named |= {"covariates": per_row.covariates, "reference": per_row.reference}
     return {name: column for name, column in named.items() if column is not None}
 
 

@@ -35,9 +35,12 @@ def sample_size(p: int, k: int) -> int:
 
 
 def draw_sample(
-    source: Source, k: int, generator: torch.Generator, roughly: bool = False
+    source: Source, k: int, generator: torch.Generator, roughly: bool = False, least: int = 0
 ) -> Sample:
-    """Draw rows from every rank, in proportion to its share, for `k` clusters or `roughly` that."""
+    """Draw rows from every rank, in proportion to its share, for `k` clusters or `roughly` that.
+
+    It has at `least` so many rows, if the data has, however large each is.
+    """
     ranks, weight = source.ranks, source.per_row.weight
     usable = (
         torch.arange(source.n, device="cpu") if weight is None else weight.cpu().nonzero()[:, 0]
@@ -49,10 +52,11 @@ def draw_sample(
             f"n_clusters={k} is more than the n_samples={sum(counts)}{which} in X. Ask for fewer "
             "clusters, or pass more samples (dimension 0 counts samples)."
         )
-    share = min(1.0, sample_size(source.p, k) / sum(counts))
+    share = min(1.0, max(least, sample_size(source.p, k)) / sum(counts))
     quotas = [min(count, int(count * share + 0.999)) for count in counts]
     if share < 1:
-        order = _shuffled(usable, source.per_row.known, generator)
+        known, reference = source.per_row.known, source.per_row.reference
+        order = _shuffled(usable, known if reference is None else reference.long(), generator)
         usable = order[: quotas[ranks.rank]].sort().values
     local = ranks.each(lambda: _rows(source, usable))
     if not ranks.alone:

@@ -25,6 +25,7 @@ class PerRow:
     known: Tensor | None = None  # (n,), -1 where unknown
     start: Tensor | None = None  # (n,)
     covariates: Tensor | None = None  # (n, q), which a source holds centred
+    reference: Tensor | None = None  # (n,), true for controls
 
 
 @dataclass(frozen=True, eq=False)

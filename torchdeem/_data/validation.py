@@ -107,6 +107,7 @@ def open_source(
         (column(weight, 1).double() * factor).to(dtype) if weighted else None,
         column(per_row.known, -1) if known else None,
         column(per_row.start, 0) if started else None,
+        reference=per_row.reference,
     )
     per_row = map_tensors(lambda tensor: tensor.to(device), per_row)
     reader = reader if found.n else replace(reader, dims=dims)

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,6 +47,7 @@ class MixtureEstimator(ScikitLearnEstimator):
         mask: Any = None,
         covariates: Any = None,
         group: Any = None,
+        reference: Any = None,
     ) -> Self:
         """Fit to `X` of shape (n, p1, ..., pM): a tensor, array, `Dataset` or `DataLoader`.
 
@@ -53,15 +55,26 @@ class MixtureEstimator(ScikitLearnEstimator):
         fixes the clusters of some samples, with -1 for the rest. Only the entries in the `mask`
         (p1, ..., pM) have a say. The linear effects of `covariates`, an (n, q) array, a data frame
         or a mapping of columns, are estimated with the clusters; every later call then needs them.
-        With a `torch.distributed` process `group`, `X` is this rank's shard. If the fit fails, the
-        model stays as it was.
+        With a `torch.distributed` process `group`, `X` is this rank's shard. `reference` (n,) is true
+        for controls: the clusters are then subtypes of the others, by how they depart from those.
+        If the fit fails, the model stays as it was.
         """
-        given = {"sample_weight": sample_weight, "known_labels": known_labels}
+        given = {
+            "sample_weight": sample_weight,
+            "known_labels": known_labels,
+            "reference": reference,
+        }
         fitting.fit(self, X, Ranks(group), mask=mask, covariates=covariates, **given)
         return self
 
     def partial_fit(
-        self: Self, X: Any, y: Any = None, *, mask: Any = None, covariates: Any = None
+        self: Self,
+        X: Any,
+        y: Any = None,
+        *,
+        mask: Any = None,
+        covariates: Any = None,
+        reference: Any = None,
     ) -> Self:
         """Take one step of online EM on a batch. `labels_` then describes that batch.
 
@@ -69,6 +82,11 @@ class MixtureEstimator(ScikitLearnEstimator):
         small or lopsided first batch does no lasting harm. It sets the `mask`, and the coding of
         the `covariates`.
         """
+        if reference is not None or "reference_mean_" in self._buffers:
+            raise ValueError(
+                "partial_fit cannot take a reference, or go on from a fit that had one: subtypes "
+                "are sought in all samples at once. Use fit, which also reads a Dataset in chunks."
+            )
         streaming.partial_fit(self, X, mask, covariates)
         return self
 
@@ -104,6 +122,14 @@ class MixtureEstimator(ScikitLearnEstimator):
         """(n,) the likeliest cluster of each sample."""
         with torch.no_grad():
             return evaluate(self, X, covariates, outputs.logits, outputs.labels)
+
+    def severity(self, X: Any, covariates: Any = None) -> Any:
+        """(n,) 0 at the controls' mean, and 1 at that of the sample's subtype. Differentiable."""
+        if (origin := self.reference_mean_) is None:
+            raise ValueError("Severity is measured from controls. Fit with reference= first.")
+        origin = self._fitted().grid.padded(origin.flatten())
+        prepare = partial(outputs.severity, origin=origin)
+        return evaluate(self, X, covariates, prepare, outputs.unchanged)
 
     @property
     def transform(self) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ from .._data.coding import Coding, coded, coded_names, find_coding, read_table
 from .._data.grid import read_mask
 from .._data.inputs import Reader, open_reader
 from .._data.names import Names, arranged_sample
-from .._data.per_row import check_order, read_per_row
+from .._data.per_row import check_order, read_per_row, read_reference
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._data.sampling import draw_sample
@@ -24,6 +24,7 @@ from .._low_rank import is_thin
 from .._precision import full_precision
 from .._records import map_tensors
 from .._search import driver
+from .._search.controls import fit_against_controls, only
 from .._search.settings import Settings
 from . import arguments, calibration, outputs, reporting, state
 from .estimator import Estimator
@@ -59,12 +60,14 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     source = source_of(estimator, data, ranks)
     fitted, outcome, values = run_fit(estimator, source, settings)
     labels = ranks.each(lambda: final_labels(fitted, source, data.per_row.covariates))
-    sizes = labels.cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
+    if (controls := data.per_row.reference) is not None:
+        labels = state.ordinary(labels.masked_fill(controls.to(labels.device), -1))
+    sizes = labels[labels >= 0].cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
     reporting.warn_about(outcome, sizes, settings.tol)
     values["alternatives_"] = [_alternative(*each, data.reader) for each in outcome.alternatives]
     values |= {"labels_": labels} | data.description()
-    install(estimator, state.to_buffers(fitted, outcome.axes), values)
+    install(estimator, state.to_buffers(fitted, outcome.axes, outcome.reference_mean), values)
 
 
 def _alternative(labels: Tensor, reason: str, reader: Reader) -> dict[str, Any]:
@@ -83,6 +86,7 @@ def read_data(
     covariates: Any,
     sample_weight: Any = None,
     known_labels: Any = None,
+    reference: Any = None,
 ) -> Data:
     warm = settings.previous is not None
     reader = _agreed_reader(estimator, X, ranks, estimator._names if warm else Names())
@@ -105,6 +109,11 @@ def read_data(
             min(settings.clusters),
         )
         per_row = replace(per_row, covariates=coded(table, coding) if coding else None)
+        if reference is not None:
+            _require_subtypes(estimator, settings, ranks, known_labels)
+            per_row = replace(
+                per_row, reference=read_reference(by_row_id(reference, X, "reference"))
+            )
         entries = read_mask(arranged_sample(mask, reader.names), reader.dims)
         return Data(reader, per_row, entries, coding)
 
@@ -113,6 +122,23 @@ def read_data(
         {"mask": None if data.mask is None else zlib.crc32(data.mask.numpy().tobytes())}
     )
     return data
+
+
+def _require_subtypes(estimator: Estimator, settings: Settings, ranks: Ranks, known: Any) -> None:
+    """The search against controls has its own starts and its own rule."""
+    obstacles = {
+        'TensorGMM or method="paper"': not estimator._method().robust,
+        "a penalty": settings.penalised,
+        f"init={settings.init!r}": settings.init != "auto",
+        "warm_start=True after a fit": settings.previous is not None,
+        "known_labels": known is not None,
+        "a process group": not ranks.alone,
+    }
+    if found := [name for name, present in obstacles.items() if present]:
+        raise ValueError(
+            f"reference cannot be used with {found[0]}. Leave that out: DEEM(k).fit(X, "
+            "reference=controls) takes a mask, covariates, weights and starting labels."
+        )
 
 
 def _agreed_reader(estimator: Estimator, X: Any, ranks: Ranks, earlier: Names) -> Reader:
@@ -171,7 +197,12 @@ def run_fit(
     shown = estimator.verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
-        outcome = driver.fit(estimator._method(), source, replace(settings, tick=tick))
+        settings = replace(settings, tick=tick)
+        if source.per_row.reference is None:
+            outcome = driver.fit(estimator._method(), source, settings)
+        else:
+            outcome = fit_against_controls(source, settings)
+            source = only(source, controls=False)
         reporting.require_representable(outcome.model)
         assert source.grid is not None
         fitted = Fitted(outcome.model, source.grid, outcome.regression)

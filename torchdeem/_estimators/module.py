@@ -14,8 +14,9 @@ from . import details, state
 from .details import Detail
 from .labels import LabelsAttribute
 
+_OPTIONAL = {"covariate_effects_", "reference_mean_"}
 _UNSAVED = {"labels_", "alternatives_"}
-_FITTED = {*details.NAMES, "weights_", "means_", "center_", "covariate_effects_"} | _UNSAVED
+_FITTED = {*details.NAMES, "weights_", "means_", "center_"} | _UNSAVED | _OPTIONAL
 _CURES = {"labels_": "Use predict(X).", "alternatives_": "Fit the model again."}
 _RULE = {"coef_", "intercept_"}
 
@@ -29,6 +30,7 @@ class FittedModule(nn.Module):
     coef_: Tensor
     intercept_: Tensor
     covariate_effects_: Tensor | None
+    reference_mean_: Tensor | None
     labels_ = LabelsAttribute()
     alternatives_: list[dict[str, Any]]
     n_clusters_ = Detail[int]()
@@ -83,7 +85,7 @@ class FittedModule(nn.Module):
                 return details.lend(vars(self))  # torch looks up a state dict's keys as attributes.
             if (name in _FITTED or name in _RULE) and name not in self._buffers:
                 self._require_fit()
-                if name == "covariate_effects_":
+                if name in _OPTIONAL:
                     return None
                 if name in _RULE:
                     raise AttributeError(f'With covariance="separate", there is no {name}.')

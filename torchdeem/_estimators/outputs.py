@@ -45,6 +45,20 @@ def coordinates(model: Model, axes: Tensor) -> Prepared:
     return lambda x: x @ directions.T, axes.shape[1]
 
 
+def severity(model: Model, origin: Tensor) -> Prepared:
+    """(b,) the score of the likeliest cluster, from 0 at `origin` to 1 at that cluster's mean."""
+    assert model.rule is not None
+    rule, origin = model.rule, origin.to(model.center.dtype) - model.center
+    units = (rule.coef * (model.mixture.means - origin)).sum(2)[0]
+    slopes = rule.coef[0] * torch.where(units > 0, 1 / units, 0)[:, None]
+
+    def measure(x: Tensor) -> Tensor:
+        nearest = rule.logits(x)[0].argmax(0)
+        return ((x - origin) @ slopes.T).gather(1, nearest[:, None])[:, 0]
+
+    return measure, 2 * len(units)
+
+
 def labels(values: Tensor) -> Tensor:
     return values.max(1).indices
 

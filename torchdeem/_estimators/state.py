@@ -26,6 +26,7 @@ BUFFERS = (
     *("coef_", "intercept_", "_axes"),  # unless each cluster has its own covariance
     "_fit_mask",  # 1 inside and 0 outside, so that every buffer can be averaged
     *_REGRESSION,
+    "reference_mean_",  # since version 3
 )
 
 
@@ -57,7 +58,9 @@ class Fitted:
     regression: Regression | None
 
 
-def to_buffers(fitted: Fitted, axes: Tensor | None) -> dict[str, Tensor]:
+def to_buffers(
+    fitted: Fitted, axes: Tensor | None, reference_mean: Tensor | None = None
+) -> dict[str, Tensor]:
     """Ordinary tensors, even of a model that was made in inference mode."""
     model, mixture, entries = fitted.model, fitted.model.mixture, fitted.grid.entries
     buffers = {
@@ -69,6 +72,8 @@ def to_buffers(fitted: Fitted, axes: Tensor | None) -> dict[str, Tensor]:
     if model.rule is not None and axes is not None:
         buffers["coef_"] = entries(model.rule.coef[0])
         buffers["intercept_"], buffers["_axes"] = model.rule.intercept[0], axes
+    if reference_mean is not None:
+        buffers["reference_mean_"] = entries(reference_mean)
     return {name: ordinary(b) for name, b in (buffers | input_buffers(fitted)).items()}
 
 
@@ -147,8 +152,7 @@ def _shapes(state: Mapping[str, Any], values: dict[str, Any]) -> dict[str, Dims]
         shapes[_FACTORS[0]] = (len(state[_FACTORS[0]]), *dims)
     if shared:
         shapes |= {"coef_": (k, *dims), "intercept_": (k,), "_axes": (k - 1, k)}
-    if "_fit_mask" in state:
-        shapes["_fit_mask"] = dims
+    shapes |= {name: dims for name in ("_fit_mask", "reference_mean_") if name in state}
     if values["_covariate_coding"]:
         q = len(state["_covariate_center"])
         shapes |= zip(_REGRESSION, [(q,), (q, q), (q, *dims)], strict=True)

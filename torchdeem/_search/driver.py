@@ -39,6 +39,7 @@ class Outcome:
     distinct: int  # distinct rows in the sample
     outliers: int  # rows of the sample that were set aside
     alternatives: list[tuple[Tensor, str]]  # labels of all rows, and how they were found
+    reference_mean: Tensor | None = None  # (p,), of the controls
 
 
 @dataclass(frozen=True, eq=False)

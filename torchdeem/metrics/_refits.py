@@ -12,8 +12,10 @@ import torch
 from .._data.arrays import as_array, to_numpy
 from .._data.coding import encode
 from .._data.names import arranged_batch
+from .._data.per_row import check_lengths, read_reference
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
+from .._data.source import PerRow
 from .._errors import FitWarning
 from .._estimators.arguments import whole
 from .._estimators.base import MixtureEstimator
@@ -29,7 +31,9 @@ class Stability:
 
     overall: float  # the mean adjusted Rand index with the model's labels
     per_cluster: Any  # (K,): the mean Jaccard index with the cluster's match in each refit
-    per_sample: Any  # (n,): the share of refits that leave the sample in its cluster
+    per_sample: (
+        Any  # (n,): the share of refits that leave the sample in its cluster (NaN: a control)
+    )
     per_entry: Any  # (p1, ..., pM): the share of refits whose rule uses the entry
 
 
@@ -66,14 +70,17 @@ def _stability(
     """Refit once for each of `rounds`, which may show progress as they are taken."""
     generator = make_generator(random_state)
     k, ranks = model.n_clusters_, Ranks(fit_arguments.get("group"))
-    for name in fit_arguments.keys() & {"sample_weight", "known_labels", "covariates"}:
+    for name in fit_arguments.keys() & {"sample_weight", "known_labels", "covariates", "reference"}:
         fit_arguments[name] = by_row_id(fit_arguments[name], X, name)
     X, covariates = arranged_batch(X, model._names), fit_arguments.get("covariates")
     adjusted = {} if covariates is None else {"covariates": covariates}
     if model.mask_ is not None:
         fit_arguments.setdefault("mask", model.mask_)
     predicted = model.predict(X, **adjusted)
-    labels = to_numpy(predicted)
+    labels, controls = to_numpy(predicted), read_reference(fit_arguments.get("reference"))
+    require_same_controls(model, controls is not None)
+    check_lengths(PerRow(reference=controls), len(labels))
+    counted = np.ones(len(labels), bool) if controls is None else ~controls.numpy()
     design = np.ones((len(labels), 1))
     if (coded := encode(covariates, model._covariate_coding)) is not None:
         design = np.c_[design, to_numpy(coded) - to_numpy(coded).mean(0)]
@@ -87,19 +94,25 @@ def _stability(
         clone.random_state = ranks.gather(seed)[0]
         _refit(clone, X, next(weights), fit_arguments)
         found = to_numpy(clone.predict(X, **adjusted))
-        table = np.sum(ranks.gather(contingency(labels, found, (k, k))), 0)
+        table = np.sum(ranks.gather(contingency(labels[counted], found[counted], (k, k))), 0)
         matching = best_matching(table)
         union = table.sum(1) + table.sum(0)[matching[1]] - table[matching]
         count += 1
         rand += _adjusted_rand(table)
         jaccard += table[matching] / union.clip(1)
-        kept += matching[1][labels] == found
+        kept += np.where(counted, matching[1][labels] == found, np.nan)
         used += to_numpy(_used_entries(clone))
 
     shares: list[Any] = [total / count for total in (jaccard, kept, used)]
     if isinstance(predicted, torch.Tensor):
         shares = [torch.tensor(s, dtype=torch.float32, device=predicted.device) for s in shares]
     return Stability(rand / count, *shares)
+
+
+def require_same_controls(model: MixtureEstimator, given: bool) -> None:
+    if given != (model.reference_mean_ is not None):
+        had = "without" if given else "with"
+        raise ValueError(f"The model was fitted {had} controls, so test it {had} reference= too.")
 
 
 def _refit(clone: MixtureEstimator, X: Any, weight: np.ndarray, arguments: dict[str, Any]) -> None:

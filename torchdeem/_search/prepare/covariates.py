@@ -27,7 +27,7 @@ def joint_regression(source: Source, fit: Fit | None) -> tuple[Regression, Tenso
     """
     old = source.regression
     assert old is not None
-    white = _whitener(old.covariance)
+    white = whitener(old.covariance)
     if fit is None or fit.mixture.weights.shape[1] == 1:
         posterior = Posterior(lambda chunk: chunk.x.new_ones(1, 1, len(chunk.x)), 1, 1)
     elif fit.rule is None:
@@ -65,7 +65,7 @@ def online_regression(model: Model, batch: Source, seen: float) -> tuple[Model, 
         return weighted.sum(1), weighted @ z, weighted @ (chunk.x - fitted)
 
     mean, gram, cross = (part / batch.total for part in batch.sum(sums, posterior.width))
-    white = _whitener(old.covariance.lerp(gram, rate))
+    white = whitener(old.covariance.lerp(gram, rate))
     effects = old.effects + rate * white @ (white.T @ cross)
     share = batch.total / (batch.total + seen)
     shift = share * mean
@@ -79,7 +79,7 @@ def _covariates(chunk: Chunk) -> Tensor:
     return chunk.per_row.covariates
 
 
-def _whitener(covariance: Tensor) -> Tensor:
+def whitener(covariance: Tensor) -> Tensor:
     """W with Wᵀ C W = I, for covariates in any units."""
     wide = covariance.cpu().double()
     sd = wide.diagonal().sqrt()

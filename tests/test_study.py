@@ -275,3 +275,19 @@ def test_the_number_of_clusters_may_be_left_open(capsys):
     model = torchdeem.load("o/model.pt")
     found = stability(model, x, n_resamples=2, random_state=0)
     assert found.per_cluster.tolist() == [1] * 4 and model.n_clusters == "auto"
+
+
+def test_a_table_as_people_type_it(capsys):
+    save_scans("scans", X)
+    ids = [f"sub-{index:02}" for index in range(40)]
+    table = pd.DataFrame({"participant_id": ids, "sex": ["M", "F", "male", "f"] * 10})
+    table.assign(age=[-999, *range(41, 80)]).to_csv("p.csv", index=False)
+    assert run("fit scans -k 2 --participants p.csv --covariates sex --stability 1 --out o") == 0
+    assert "The age of sub-00 is -999" in capsys.readouterr().err
+    assert torchdeem.load("o/model.pt").covariate_names_ == ["sex=M"]
+    labels = pd.read_csv("o/labels.csv")
+    assert [*labels] == ["id", "cluster", "probability", "stability", "participant_id"]
+    assert labels["participant_id"].tolist() == ids
+    table.assign(sex=["Male", "Female"] * 20).to_csv("new.csv", index=False)
+    assert run("predict o scans --participants new.csv --out again.csv") == 0
+    assert pd.read_csv("again.csv").equals(labels.drop(columns="stability"))

@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     notes = [*samples.notes, *study.notes, *notes]
     page = render_report(args.data.resolve().name, results, figures, notes)
     writers: dict[Path, Callable[[Path], object]] = {
-        out / _LABELS: partial(save_csv, results.labels.columns()),
+        out / _LABELS: partial(save_csv, results.labels.columns(study.people)),
         out / _REGIONS: partial(save_csv, results.region_columns()),
         out / _MODEL: model.save,
         out / _REPORT: lambda path: path.write_text(page, "utf-8", "backslashreplace"),

@@ -24,8 +24,8 @@ class Labels:
     probabilities: np.ndarray  # (n,)
     stability: np.ndarray | None = None  # (n,)
 
-    def columns(self) -> Columns:
-        """Return the content of labels.csv."""
+    def columns(self, people: list[str] | None = None) -> Columns:
+        """Return the content of labels.csv, with each sample's participant if those are known."""
         ids = map(self.samples.id_of, range(len(self.clusters)))
         columns: Columns = {
             "id": map(UserText, ids),
@@ -34,6 +34,8 @@ class Labels:
         }
         if self.stability is not None:
             columns["stability"] = (f"{share:.3f}" for share in self.stability)
+        if people is not None:
+            columns["participant_id"] = map(UserText, people)
         return columns
 
 

@@ -27,13 +27,14 @@ def run(args: argparse.Namespace) -> None:
     model = load(path).to(device)
     if args.missing is not None:
         model.set_params(missing=args.missing)
-    wanted = fitted_covariates(model._covariate_coding or [], args.covariates)
+    coding = model._covariate_coding or []
+    wanted = fitted_covariates(coding, args.covariates)
     check_flags(wanted, options)
     samples = read(args.data, recall(model, path, args.data, options))
-    study = read_study(wanted, samples, options)
+    study = read_study(wanted, samples, options, coding)
     for note in (*samples.notes, *study.notes):
         warn(note)
-    columns = assign(model, samples, study.adjusted).columns()
+    columns = assign(model, samples, study.adjusted).columns(study.people)
     if out is None:
         write_csv(columns, sys.stdout)
     else:

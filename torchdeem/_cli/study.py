@@ -1,6 +1,7 @@
 """`--participants` and `--covariates`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from .._data.coding import Coding
 from .._readers import ReadOptions, Samples
+from .._readers.levels import doubtful_levels, doubtful_numbers
 from .._readers.participants import CATEGORY, NUMBER, Participants, read_participants
 from .._readers.tables.numbers import is_number
-from .._readers.wording import counted, some
+from .._readers.wording import counted
 
 _FEW_CODES = range(3, 7)  # So many whole numbers may be codes. Two give one fit either way.
 
@@ -27,6 +29,10 @@ class Study:
     def adjusted(self) -> dict[str, Any]:
         """The argument for every method that takes the samples."""
         return {"covariates": self.covariates} if self.covariates else {}
+
+    @property
+    def people(self) -> list[str] | None:
+        return None if self.participants is None else self.participants.people
 
 
 def fitted_covariates(coding: Coding, given: Mapping[str, str | None] | None) -> dict[str, str]:
@@ -54,25 +60,46 @@ def check_flags(wanted: Mapping[str, str | None], options: ReadOptions) -> None:
         )
 
 
-def read_study(wanted: Mapping[str, str | None], samples: Samples, options: ReadOptions) -> Study:
-    """`wanted` names the covariates, each with its kind or `None` to find that out."""
+def read_study(
+    wanted: Mapping[str, str | None],
+    samples: Samples,
+    options: ReadOptions,
+    coding: Coding | None = None,
+) -> Study:
+    """`wanted` names the covariates, each with its kind or `None` to find that out.
+
+    `coding` is that of a model which predicts, with its terms in the same order.
+    """
     if options.participants is None:
         return Study()
     table = read_participants(options.participants, samples, options)
     kinds = {name: kind or table.kind(name) for name, kind in wanted.items()}
-    covariates, notes = table.covariates(kinds), [*table.notes]
+    fitted = {name: term["levels"] or [] for name, term in zip(wanted, coding or (), strict=False)}
+    covariates, notes = table.covariates(kinds, fitted), [*table.notes]
     for name, values in covariates.items():
         levels = np.unique(values)
         if (heading := table.heading(name)) in (samples.columns or ()):
             notes.append(f"{heading} is both a covariate and a feature; pass --drop {heading}.")
-        if kinds[name] == CATEGORY and len({*map(str.casefold, levels)}) < len(levels):
-            notes.append(
-                f"Levels of {name} that differ only in case count apart: {some([*levels])}."
-            )
+        if kinds[name] == NUMBER:
+            notes += doubtful_numbers(name, values, table.people)
+        elif coding is None:
+            notes += doubtful_levels(name, values.tolist(), table.people)
         if wanted[name] or len(levels) < _FEW_CODES.start:
             continue
         if kinds[name] == CATEGORY and all(map(is_number, levels)):
             notes.append(f"Took {name} as {len(levels)} categories; else write {name}:{NUMBER}.")
         elif kinds[name] == NUMBER and len(levels) in _FEW_CODES and not (levels % 1).any():
             notes.append(f"Took {name} as a quantity; if it holds codes, write {name}:{CATEGORY}.")
+    if coding is None:
+        notes += _doubts_on_the_rest(table, {table.heading(name) for name in wanted})
     return Study(table, covariates, notes)
+
+
+def _doubts_on_the_rest(table: Participants, covariates: set[str]) -> list[str]:
+    """The report averages the other columns of numbers, where a code misleads as well."""
+    notes = []
+    for name in table.cells:
+        if name and name not in covariates and table.kind(name) == NUMBER:
+            with suppress(ValueError):  # The report leaves such a column out.
+                notes += doubtful_numbers(name, table.values(name, NUMBER), table.people)
+    return notes

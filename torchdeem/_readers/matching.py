@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
 from unicodedata import normalize
 
-_SUBJECT = re.compile(r"sub-([^\W_]+)")  # As BIDS writes it. SPM puts letters in front.
+_LABEL = r"([^\W_]+(?:\+[^\W_]+)*)"  # BIDS allows letters, digits and the plus.
+_SUBJECT = re.compile(f"sub-{_LABEL}")  # SPM puts letters in front.
+_SESSION = re.compile(rf"(?i)(?<![^\W_])ses-{_LABEL}")
 _SUFFIXES = re.compile(r"(?i)\.[a-z][a-z0-9]{1,3}(\.gz)?$")
 _WORD = re.compile(r"[^\W_]+")
 _ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
@@ -20,7 +22,7 @@ def match_ids(samples: Sequence[str], cells: Sequence[str]) -> list[list[int]]:
     # macOS may spell a file's accents as separate marks.
     samples, cells = ([normalize("NFC", text) for text in texts] for texts in (samples, cells))
     matches = []
-    for spell in (str, str.casefold, _without_zeros):
+    for spell in (str, str.casefold, _without_zeros, _as_typed):
         rows: dict[str, list[int]] = {}
         for row, cell in enumerate(cells):
             rows.setdefault(spell(cell), []).append(row)
@@ -30,6 +32,18 @@ def match_ids(samples: Sequence[str], cells: Sequence[str]) -> list[list[int]]:
     return max(matches, key=lambda found: sum(map(bool, found)))
 
 
+def session_of(sample: str) -> str | None:
+    """Return the session that a sample's id names, as `spell_session` gives it."""
+    labels = _SESSION.findall(sample)
+    return spell_session(labels[-1]) if labels else None
+
+
+def spell_session(cell: str) -> str:
+    """Give `ses-01`, `01`, `1` and `1.0` one spelling."""
+    label = re.sub(r"(?i)^ses(sion)?(-|[_ ]+|(?=\d))|(?<=\d)[.,]0$", "", normalize("NFC", cell))
+    return _without_zeros(label)
+
+
 def _look_up(keys: Iterable[str], rows: Mapping[str, list[int]]) -> list[int]:
     return next((rows[key] for key in keys if key in rows), [])
 
@@ -37,6 +51,12 @@ def _look_up(keys: Iterable[str], rows: Mapping[str, list[int]]) -> list[int]:
 def _without_zeros(text: str) -> str:
     """A spreadsheet turns 007 into 7."""
     return _ZEROS.sub("", text.casefold())
+
+
+def _as_typed(text: str) -> str:
+    """People type `Sub 7` or `sub_07` for `sub-07`, and a column of floats holds 7.0."""
+    text = re.sub(r"^sub[-_\s\u2010-\u2015]*", "sub-", _without_zeros(text))
+    return re.sub(r"^(\d+)[.,]0$", r"\1", text)
 
 
 def _whole(sample: str) -> list[str]:
@@ -56,7 +76,10 @@ def _part(sample: str) -> list[str]:
     sample = _SUFFIXES.sub("", sample)
     words = list(_WORD.finditer(sample))
     runs = {sample[a.start() : b.end()] for i, a in enumerate(words) for b in words[i:]}
-    runs = {run for run in runs if _SUBJECT.search(run) or not _SUBJECT.search(sample)}
+    if subjects := set(_SUBJECT.findall(sample)):
+        runs = {run for run in runs if subjects.intersection(_SUBJECT.findall(run))}
+    sessions = set(_SESSION.findall(sample))
+    runs = {run for run in runs if sessions.issuperset(_SESSION.findall(run))}
     numbers = {word[0] for word in words if word[0].isdecimal()}
     doubtful = {number for number in numbers if len(number) < max(map(len, numbers))}
     doubtful = numbers if len(numbers - doubtful) > 1 else doubtful

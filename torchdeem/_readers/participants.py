@@ -11,7 +11,8 @@ import numpy as np
 
 from .folders import has_suffix
 from .formats import blamed, check_file
-from .matching import match_ids
+from .levels import unify
+from .matching import match_ids, session_of, spell_session
 from .records import ReadOptions, Samples
 from .tables import arrow
 from .tables.encoding import FALLBACK, find_encoding
@@ -22,7 +23,7 @@ from .wording import counted, quoted, some
 
 NUMBER, CATEGORY = "number", "category"
 _PLACE = re.compile(r"(?i)(.*[\W_])?(site|scanner|batch|cent(er|re)|cohort)([\W_]*(id|code))?")
-_SESSION = re.compile(r"(?i)ses(sion)?([\W_]*id)?")
+_SESSION = re.compile(r"(?i)(ses(sion)?|visit|time[\W_]*point|wave)[\W_]*(id|label|name|no\.?)?")
 _LISTED = 20  # ids in a message
 _HEAD = 30  # The rows among which the header is sought.
 
@@ -30,12 +31,19 @@ _HEAD = 30  # The rows among which the header is sought.
 @dataclass(frozen=True, eq=False)
 class Participants:
     path: Path
-    ids: list[str]  # Each sample's id in the table.
+    ids: list[str]  # Each sample's id in the table, or else its own.
     cells: dict[str, list[str]]  # The other columns, by name; empty for a sample without a row.
     lines: list[int]  # 0 for a sample without a row.
     separator: str
     decimal: str | None
     notes: list[str]
+
+    @property
+    def people(self) -> list[str]:
+        """Each sample's `participant_id`, or else the id of its row; empty if it has no row."""
+        named = [cells for name, cells in self.cells.items() if name.lower() == "participant_id"]
+        ids = named[0] if named else self.ids
+        return [id_ if line else "" for id_, line in zip(ids, self.lines, strict=True)]
 
     def kind(self, name: str) -> str:
         """Tell whether a column is mostly numbers that are not codes for places."""
@@ -43,11 +51,15 @@ class Participants:
         numbers = 2 * sum(map(is_number, filled)) > len(filled)
         return NUMBER if numbers and not _PLACE.fullmatch(name) else CATEGORY
 
-    def values(self, name: str, kind: str) -> np.ndarray:
-        """Return a column as floats or as text, with NaN or an empty text where it is missing."""
+    def values(self, name: str, kind: str, levels: Sequence[str] = ()) -> np.ndarray:
+        """Return a column as floats or as text, with NaN or an empty text where it is missing.
+
+        Text is spelled like a model's `levels`.
+        """
         cells = self._column(name)
         if kind == CATEGORY:  # "None" is an answer, as to a question on medication.
-            return np.array(["" if is_missing(c) and c.lower() != "none" else c for c in cells])
+            cells = ["" if is_missing(c) and c.lower() != "none" else c for c in cells]
+            return np.array(unify(name, cells, levels))
         with blamed(self.path, "a table"):
             decimal = self.decimal or find_decimal(
                 zip(self.lines, cells, strict=True), self.separator
@@ -61,9 +73,12 @@ class Participants:
                 )
         return np.array(values)
 
-    def covariates(self, kinds: Mapping[str, str]) -> dict[str, np.ndarray]:
+    def covariates(
+        self, kinds: Mapping[str, str], levels: Mapping[str, Sequence[str]] | None = None
+    ) -> dict[str, np.ndarray]:
         """Return the columns, which must have a value for every sample."""
-        columns = {name: self.values(name, kind) for name, kind in kinds.items()}
+        levels = levels or {}
+        columns = {name: self.values(name, k, levels.get(name, ())) for name, k in kinds.items()}
         listed, gaps = np.array(self.lines) > 0, []
         for name, values in columns.items():
             if (absent := is_absent(values) & listed).any():
@@ -102,7 +117,9 @@ def read_participants(path: Path, samples: Samples, options: ReadOptions) -> Par
         columns, lines, separator, notes = _read_columns(path, options.encoding)
         names = [samples.id_of(index) for index in range(len(samples.x))]
         key, matches = _match(columns, names, numbered=samples.ids is None)
-        rows = [_one_row(name, found, columns) for name, found in zip(names, matches, strict=True)]
+        sessions = _sessions(columns, names)
+        rows = [_one_row(*pair, columns, sessions) for pair in zip(names, matches, strict=True)]
+        notes += _other_sessions(names, rows, sessions, path)
         used = {columns[key][row] for row in rows if row is not None}
         spare = [id_ for id_ in dict.fromkeys(columns[key]) if id_ and id_ not in used]
         rowless = [name for name, row in zip(names, rows, strict=True) if row is None]
@@ -115,8 +132,9 @@ def read_participants(path: Path, samples: Samples, options: ReadOptions) -> Par
         for name, column in columns.items()
     }
     ids = [id_ or name for id_, name in zip(cells.pop(key), names, strict=True)]
-    if shared := [id_ for id_, count in Counter(ids).items() if count > 1]:
-        notes.append(f"Several samples share the row of {some(shared)}.")
+    uses = Counter(row for row in rows if row is not None)
+    if shared := [columns[key][row] for row, count in uses.items() if count > 1]:
+        notes.append(f"Several samples share the row of {some([*dict.fromkeys(shared)])}.")
     lines = [0 if row is None else lines[row] for row in rows]
     return Participants(path, ids, cells, lines, separator, options.decimal, notes)
 
@@ -200,13 +218,43 @@ def _may_be_ids(cells: list[str]) -> bool:
     return 2 * len({cell for cell in cells if padded or not is_number(cell)}) > len(cells)
 
 
-def _one_row(sample: str, rows: list[int], columns: Mapping[str, list[str]]) -> int | None:
+def _sessions(columns: Mapping[str, list[str]], samples: Sequence[str]) -> list[str] | None:
+    """Return each row's session, from the column that names the most of the samples' sessions."""
+    wanted = set(map(session_of, samples))
+    spelled = [
+        ["" if is_missing(cell) else spell_session(cell) for cell in cells]
+        for name, cells in columns.items()
+        if _SESSION.fullmatch(name)
+    ]
+    return max(spelled, key=lambda sessions: len(wanted.intersection(sessions)), default=None)
+
+
+def _one_row(
+    sample: str, rows: list[int], columns: Mapping[str, list[str]], sessions: list[str] | None
+) -> int | None:
     """Return a sample's row. Of one participant's rows, that is the one for its session."""
-    if len(rows) > 1 and (name := next(filter(_SESSION.fullmatch, columns), None)):
-        session = re.search(r"ses-([^\W_]+)", sample)
-        rows = [r for r in rows if session and columns[name][r] in session.group(0, 1)] or rows
+    cure = "Keep one, or give each its file's name."
+    if sessions and (session := session_of(sample)):
+        own = [row for row in rows if sessions[row] == session]
+        cure = cure if own else "None is of its session: add that row."
+        rows = own or rows
     if any(cells[row] != cells[rows[0]] for row in rows[1:] for cells in columns.values()):
-        raise ValueError(
-            f"{len(rows)} different rows match {sample}. Keep one, or give each its file's name."
-        )
+        raise ValueError(f"{len(rows)} different rows match {sample}. {cure}")
     return rows[0] if rows else None
+
+
+def _other_sessions(
+    samples: Sequence[str], rows: Sequence[int | None], sessions: list[str] | None, path: Path
+) -> list[str]:
+    """Return a note on the samples whose only row is that of another session."""
+    others = [
+        sample
+        for sample, row in zip(samples, rows, strict=True)
+        if sessions and row is not None and sessions[row]
+        if session_of(sample) not in (None, sessions[row])
+    ]
+    note = (
+        f"{path.name} has no row for the session of {some(others)}, so the participant's row for "
+        "another session was taken. Add rows if a value, such as age, changes between sessions."
+    )
+    return [note] if others else []

@@ -238,3 +238,19 @@ def test_no_other_array_stands_in_for_unreadable_samples(tmp_path, name, samples
     assert f"Read 'other'; 'X' is {problem}" in read(path, ReadOptions()).notes[0]
     with pytest.raises(ValueError, match=f"'X' is {problem}"):
         read(path, ReadOptions(key="X"))
+
+
+def test_what_lies_in_matlab_structs_and_cells(tmp_path):
+    path, cell, people = tmp_path / "x.mat", np.empty(6, object), np.empty(6, [("z", object)])
+    for index, x in enumerate(X):
+        cell[index] = people["z"][index] = x
+    study = {"EEG": {"data": X, "rate": 100.0, "name": "six", "deep": {"trial": cell}}}
+    scipy.io.savemat(path, study | {"people": people, "cell": cell})
+    for key in ("EEG/data", "EEG.data", "EEG/deep/trial", "people/z", "cell"):
+        np.testing.assert_array_equal(read(path, ReadOptions(key=key)).x, X)
+    with pytest.raises(ValueError, match=r"--key one of: EEG/data \(6 x 3 x 4\)"):
+        read(path, ReadOptions(key="EEG/other"))
+    scipy.io.savemat(path, {"EEG": {"data": X, "rate": 100.0}})
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X)
+    save_matlab_73(path, {"EEG/data": X})
+    np.testing.assert_array_equal(read(path, ReadOptions(key="EEG.data")).x, X)

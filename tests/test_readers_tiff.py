@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
+from torchdeem._cli.maps import save_maps
 from torchdeem._readers import ReadOptions, read
 
 RNG = np.random.default_rng(0)
@@ -155,3 +156,38 @@ def test_many_bands_are_read_quietly(tmp_path, caplog):
     tifffile.imwrite(tmp_path / "a.tif", x, photometric="minisblack", planarconfig="contig")
     np.testing.assert_array_equal(read(tmp_path, ReadOptions()).x, [x])
     assert not caplog.records
+
+
+@pytest.mark.parametrize("bands", [(), (3,), (5,)])
+@pytest.mark.parametrize(
+    ("dtype", "mark"), [("f4", "-9999"), ("f4", "-3.40282e+38"), ("i2", "-32768"), ("u2", "0")]
+)
+def test_nodata_is_missing_but_not_for_an_old_model(tmp_path, bands, dtype, mark):
+    x = np.full((6, 7, *bands), 514, dtype)
+    x[0] = np.finfo("f4").min if "e" in mark else float(mark)
+    layout = {"photometric": "minisblack", "planarconfig": "contig" if bands else None}
+    tifffile.imwrite(tmp_path / "a.tif", x, extratags=[(42113, "s", 0, mark)], **layout)
+    found = sample(tmp_path)
+    assert np.isnan(found[0]).all() and (found[1:] == scaled(x[1:])).all()
+    np.testing.assert_array_equal(sample(tmp_path, version_2=True), scaled(x))
+
+
+def test_maps_lie_where_the_geotiffs_do(tmp_path):
+    x, place = values((2, 6, 7), "f4"), (0.0, 0.0, 0.0, 7.5, 46.0, 0.0)
+    tags = [(33922, "d", 6, place), (34737, "s", 0, "WGS 84|")]
+    tifffile.imwrite(tmp_path / "a.tif", x[0], extratags=tags)
+    save_maps(x, read(tmp_path, ReadOptions()), tmp_path / "maps.tif")
+    with tifffile.TiffFile(tmp_path / "maps.tif") as file:
+        np.testing.assert_array_equal(file.asarray(), x)
+        assert [file.pages[0].tags[tag].value for tag in (33922, 34737)] == [place, "WGS 84|"]
+
+
+@pytest.mark.parametrize("other", ["i2", "i4", "u4", "f4"])
+def test_one_value_is_the_same_in_every_wide_type(tmp_path, other):
+    for name, dtype in (("a.tif", "u2"), ("b.tif", other)):
+        tifffile.imwrite(tmp_path / name, np.full((6, 7), 1028, dtype))
+    samples = read(tmp_path, ReadOptions())
+    assert (samples.x == 1028).all() and "taken as stored" in samples.notes[0]
+    assert (sample(tmp_path / "a.tif", model_pixel_types=("int16",)) == 1028).all()
+    assert (sample(tmp_path / "b.tif", model_pixel_types=("uint16",)) == 4).all()
+    assert read(tmp_path, ReadOptions(version_2=True)).x[:, 0, 0].tolist() == [4, 1028]

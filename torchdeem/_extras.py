@@ -11,6 +11,11 @@ _EXTRAS = {  # module: (extra, distribution)
     "pyarrow": ("arrow", "pyarrow"),
     "nibabel": ("nifti", "nibabel"),
     "h5py": ("hdf5", "h5py"),
+    "netCDF4": ("netcdf", "netCDF4"),
+    "SimpleITK": ("itk", "SimpleITK"),
+    "mrcfile": ("mrc", "mrcfile"),
+    "mne": ("mne", "mne"),
+    "anndata": ("anndata", "anndata"),
     "safetensors": ("safetensors", "safetensors"),
 }
 

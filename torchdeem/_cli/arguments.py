@@ -10,8 +10,8 @@ from .._version import __version__
 from . import values
 
 _DATA = (
-    "a .npy, .npz, .pt, .safetensors, .mat, .h5, .nii, .nii.gz, .img, .csv, .tsv, .parquet or "
-    ".arrow file, or a folder of pictures or of NIfTI volumes"
+    "a file of samples, or a folder with one in each file: arrays, tables, pictures, NIfTI, DICOM, "
+    "NRRD, MetaImage, MRC, FreeSurfer, GIFTI, CIFTI, MNE, AnnData, netCDF, HDF5 or MATLAB"
 )
 _EXAMPLES = {
     "demo": ["demo", "demo --device cpu --out map.png"],
@@ -77,6 +77,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         header=args.header,
         id_column=args.id_column,
         drop=args.drop and tuple(name.strip() for names in args.drop for name in names.split(",")),
+        files=args.files,
         mask=getattr(args, "mask", None),
         participants=args.participants,
         allow_missing=args.missing == "impute",
@@ -141,7 +142,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-iter", type=values.count, metavar="N", help="the most iterations of a fit")
     add = parser.add_argument_group("a study").add_argument
-    add("--mask", type=Path, metavar="FILE", help="a NIfTI or array file: 0 at entries to ignore")
+    add("--mask", type=Path, metavar="FILE", help="a volume or array file: 0 at entries to ignore")
     _add_participants(add)
     add(
         "--stability",
@@ -176,12 +177,13 @@ def _add_participants(add: Callable[..., object]) -> None:
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the data").add_argument
     add("--shape", type=values.shape, metavar="P1,P2", help="fold each sample, last mode fastest")
+    add("--files", metavar="PATTERN", help="the files of a folder to read, such as '*_T1w.mgz'")
     add("--key", metavar="NAME", help="the array or list column to read, where there are several")
     add(
         "--sample-axis",
         type=int,
         metavar="AXIS",
-        help="the axis that counts samples; -1 is the last (default: 0, or 3 for NIfTI)",
+        help="the axis that counts samples; -1 is the last (default: 0, or 3 for volumes)",
     )
     add("--resize", type=values.picture_size, metavar="H,W", help="scale pictures to this size")
     add("--missing", choices=("error", "impute"), help="stop at missing values, or fill them in")

@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from .. import DEEM
-from .._readers import read
+from .._readers import Samples, read
 from .arguments import read_options
 from .console import in_flags, warn
 from .devices import choose_device
 from .figures import draw_figures
 from .input_format import remember
-from .maps import save_maps
+from .maps import map_path, save_maps
 from .outputs import check_targets, write_together
 from .report import render_report
 from .results import analyse
@@ -20,7 +20,7 @@ from .spreadsheets import save_csv
 from .study import check_flags, read_study
 
 _LABELS, _REGIONS, _MODEL, _REPORT = "labels.csv", "regions.csv", "model.pt", "report.html"
-_MAPS = ("means.nii.gz", "discriminants.nii.gz", "regions.nii.gz")
+_MAPS = ("means", "discriminants", "regions")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -30,9 +30,8 @@ def run(args: argparse.Namespace) -> None:
     inputs = [args.data, *options.skip]
     check_targets([out / name for name in (_LABELS, _REGIONS, _MODEL, _REPORT)], inputs)
     samples = read(args.data, options)
-    if samples.nifti is not None:
-        _check_map_targets(out, args.data, inputs)
-    for note in samples.notes:
+    maps, unmapped = _map_targets(out, samples, args.data, inputs)
+    for note in (*samples.notes, *unmapped):
         warn(note)
     study = read_study(wanted, samples, options)
     for note in study.notes:
@@ -51,13 +50,9 @@ def run(args: argparse.Namespace) -> None:
         device=device,
     )
     results = analyse(model, samples, study, args.stability)
-    remember(model, samples, args.data, args.mask)
+    remember(model, samples, args.data, options)
     figures, omissions = draw_figures(results)
-    notes = [*results.notes, *omissions]
-    if samples.nifti is None:
-        notes += [
-            f"{out / name} is from an earlier run." for name in _MAPS if (out / name).exists()
-        ]
+    notes = [*results.notes, *omissions, *_stale_maps(out, maps)]
     for note in notes:
         warn(note)
 
@@ -69,13 +64,10 @@ def run(args: argparse.Namespace) -> None:
         out / _MODEL: model.save,
         out / _REPORT: lambda path: path.write_text(page, "utf-8", "backslashreplace"),
     }
-    if samples.nifti is not None:
-        means, slopes = (
-            v.cpu().float().movedim(0, -1).numpy() for v in (model.means_, model.coef_)
-        )
-        maps = means, slopes, results.regions.numbers.astype("int32")
-        for name, volumes in zip(_MAPS, maps, strict=True):
-            writers[out / name] = partial(save_maps, volumes, samples.nifti)
+    if maps:
+        means, slopes = (v.cpu().float().numpy() for v in (model.means_, model.coef_))
+        for path, values in zip(maps, (means, slopes, results.regions.numbers), strict=True):
+            writers[path] = partial(save_maps, values, samples)
     write_together(writers)
     print(in_flags(model.summary()))
     if results.stability is not None:
@@ -83,9 +75,26 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {', '.join(path.name for path in writers)} to {out}")
 
 
-def _check_map_targets(out: Path, data: Path, inputs: list[Path]) -> None:
-    check_targets([out / name for name in _MAPS], inputs)
-    if out.resolve().is_relative_to(data.resolve()):
-        raise ValueError(
-            f"The next run would read the maps in {out} as samples. Choose an --out outside {data}."
-        )
+def _map_targets(
+    out: Path, samples: Samples, data: Path, inputs: list[Path]
+) -> tuple[list[Path], list[str]]:
+    """Return the files for the maps, or none and a note on why."""
+    paths = [path for name in _MAPS if (path := map_path(out, name, samples))]
+    try:
+        check_targets(paths, inputs)
+        if paths and out.resolve().is_relative_to(data.resolve()):
+            raise ValueError(
+                f"The next run would read the maps in {out} as samples. Choose an --out outside "
+                f"{data}."
+            )
+    except ValueError as error:
+        if samples.nifti is not None:
+            raise
+        return [], [f"No maps are written. {error}"]
+    return paths, []
+
+
+def _stale_maps(out: Path, maps: list[Path]) -> list[str]:
+    found = [path for name in _MAPS for path in sorted(out.glob(f"{name}[.-]*"))]
+    stale = [path for path in found if path not in maps and path.name != _REGIONS]
+    return [f"{path} is from an earlier run." for path in stale]

@@ -10,13 +10,17 @@ import numpy as np
 import torch
 
 from .._readers import ReadOptions, Samples
+from .._readers.axes import Axis
 
 if TYPE_CHECKING:
     from .. import DEEM, TensorGMM
 
+_VERSION = 3  # Of the way in which files are read. Version 2 did not note it.
 
-def remember(model: DEEM, samples: Samples, data: Path, mask: Path | None) -> None:
-    """Keep the columns' names, the voxel grid, and the mask's place if it is among the samples."""
+
+def remember(model: DEEM, samples: Samples, data: Path, options: ReadOptions) -> None:
+    """Keep how the samples were laid out and scaled, and the mask's place if it is among them."""
+    mask = options.mask
     inside = mask is not None and mask.absolute().is_relative_to(data.absolute())
     model._input_format = {
         "columns": None if samples.columns is None else list(samples.columns),
@@ -24,6 +28,11 @@ def remember(model: DEEM, samples: Samples, data: Path, mask: Path | None) -> No
         "mask": mask.absolute().relative_to(data.absolute()).as_posix()
         if mask and inside
         else None,
+        "axes": samples.axes
+        and [[axis.name, axis.labels and [*axis.labels]] for axis in samples.axes],
+        "pixel_types": samples.pixel_types and [*samples.pixel_types],
+        "files": options.files,
+        "version": _VERSION,
     }
 
 
@@ -33,13 +42,22 @@ def recall(model: DEEM | TensorGMM, file: Path, data: Path, options: ReadOptions
     if kept is None:  # Version 1 kept only the names, beside the model.
         kept = {"columns": torch.load(file, "cpu", weights_only=True, mmap=True).get("columns")}
     columns = kept.get("columns") or getattr(model, "feature_names_in_", None)
+    columns = None if columns is None else tuple(map(str, columns))
+    axes = tuple(Axis(*axis) for axis in kept.get("axes") or ())
+    if not axes and columns and model.means_.shape[1:] == (len(columns),):
+        axes = (Axis("", columns),)
     return replace(
         options,
         allow_missing=model.get_params()["missing"] == "impute",
         model_shape=tuple(model.means_.shape[1:]),
-        model_columns=None if columns is None else tuple(map(str, columns)),
+        model_columns=columns,
         model_affine=np.array(kept["affine"]) if kept.get("affine") else None,
         model_mask=None if model.mask_ is None else model.mask_.cpu().numpy(),
         model_mask_file=data / kept["mask"] if kept.get("mask") else None,
+        model_files=kept.get("files"),
+        model_axes=axes or None,
+        model_pixel_types=tuple(kept.get("pixel_types") or ()) or None,
         version_1=model._input_format is None,
+        version_2=bool(model._input_format)
+        and "version" not in kept,  # Empty after a fit in Python.
     )

@@ -1,21 +1,20 @@
-"""Write volumes as NIfTI."""
+"""Write maps back in the format and geometry that the samples came in."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from .._readers import Samples
 
-def save_maps(data: np.ndarray, grid: Any, path: Path) -> None:
-    """Save `(x, y, z, ...)` values in the space of the NIfTI image `grid`."""
-    import nibabel
 
-    wide = isinstance(grid.header, nibabel.Nifti2Header)
-    kind = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
-    image = kind(data, grid.affine)  # A new header: the input's scaling and timing are wrong.
-    if isinstance(grid, nibabel.Nifti1Pair):  # Analyze names neither its space nor its units.
-        if grid.header["sform_code"] or grid.header["qform_code"]:
-            image.set_sform(*grid.get_sform(coded=True))
-            image.set_qform(*grid.get_qform(coded=True))
-        image.header.set_xyzt_units(xyz=grid.header.get_xyzt_units()[0])
-    image.to_filename(path)
+def save_maps(maps: np.ndarray, samples: Samples, path: Path) -> None:
+    """Save a stack `(K, p1, ..., pM)` of maps, or one `(p1, ..., pM)`, at `map_path(...)`."""
+    if samples.maps is None:
+        raise ValueError("The samples' format holds no maps.")
+    stored = np.float32 if maps.dtype.kind == "f" else np.int32  # Every format has these.
+    samples.maps.save(maps.astype(stored), samples, path)
+
+
+def map_path(folder: Path, name: str, samples: Samples) -> Path | None:
+    """Return the file for the maps `name`, or `None` if the samples' format holds no maps."""
+    return None if samples.maps is None else folder / f"{name}{samples.maps.suffix}"

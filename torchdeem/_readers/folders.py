@@ -2,14 +2,21 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-
-from .wording import counted, some
 
 
 def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
     return path.name.lower().endswith(suffixes)
+
+
+def starts_with(path: Path, signature: bytes, at: int = 0) -> bool:
+    """Tell a format by its signature. What cannot be opened has none."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(at + len(signature))[at:] == signature
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -26,25 +33,17 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files, key=lambda file: ([_natural(part) for part in file.parts], file))
 
 
-def sample_files(
-    path: Path, is_sample: Callable[[Path], bool], skip: Iterable[Path]
-) -> tuple[dict[str, Path], list[str]]:
-    """Return the samples' files by id, and a note on the others, unless they are in `skip`."""
-    if not path.is_dir():
-        return {path.name: path}, []
-    known = {os.path.realpath(file) for file in skip}
-    files = {
-        file.relative_to(path).as_posix(): file
-        for file in files_in(path)
-        if os.path.realpath(file) not in known
-    }
-    strays = [name for name, file in files.items() if not is_sample(file)]
-    for name in strays:
-        del files[name]
-    if not files:
-        raise ValueError("it holds no samples beside the mask.")
-    notes = [f"Skipped {counted(len(strays), 'file')} of another kind: {some(strays)}."]
-    return files, notes if strays else []
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Name one file of a folder in any error that its content causes."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error
+    except Exception as error:  # Each library has classes of its own for a damaged file.
+        raise ValueError(f"{name} cannot be read. Repair it or move it away. ({error})") from error
 
 
 def _natural(name: str) -> list[int | str]:

@@ -1,26 +1,48 @@
-"""HDF5 files."""
+"""HDF5 files, among them netCDF-4."""
 
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._data.sliced import fill_values
 from .._extras import require
+from . import netcdf
+from .axes import Axes, Axis
+from .folders import has_suffix, starts_with
 from .keys import Variable, choose_key
 from .lazy import Array, LazyArray
+from .marks import Marks, all_marks, basic_marks, text_of
 from .records import ReadOptions, Samples
 
+_HDF4 = b"\x0e\x03\x13\x01"
 _CACHE_BYTES = 2**26  # A compressed chunk that the cache cannot hold is unpacked for every slice.
 
 
 def read_hdf5(path: Path, options: ReadOptions) -> Samples:
     """Read one dataset, named by its path in the file."""
-    file = open_hdf5(path, "Reading an HDF5 file")
-    name, notes = choose_key(variables_in(file, options.key), options.key)
-    return Samples(values_of(file[name], decode=not options.version_1), notes=notes)
+    if netcdf.is_classic(path):
+        return netcdf.read_classic(path, options)
+    if starts_with(path, _HDF4):
+        raise ValueError("it is HDF4, which is not read. Convert it with h4toh5 first.")
+    file = open_hdf5(path, "Reading HDF5 or netCDF-4")
+    variables = variables_in(file, options.key)
+    is_netcdf = has_suffix(path, netcdf.SUFFIXES) or "_NCProperties" in file.attrs
+    if is_netcdf:
+        helpers = netcdf.helper_names([file[n].attrs for n, v in variables.items() if v.shape])
+        variables |= {n: replace(variables[n], secondary=True) for n in helpers & {*variables}}
+    name, notes = choose_key(variables, options.key)
+    dataset = file[name]
+    if options.is_current:
+        marks = all_marks(dataset.attrs, dataset.dtype, is_netcdf)
+    else:
+        marks = Marks() if options.version_1 else basic_marks(dataset.attrs, dataset.dtype)
+    x, axes = values_of(dataset, marks), _axes(dataset)
+    notes += netcdf.doubtful_bytes(x) if is_netcdf else []
+    maps = netcdf.MAPS if is_netcdf and axes else None
+    return Samples(x, notes=notes, axes=axes, maps=maps)
 
 
 def open_hdf5(path: Path, purpose: str) -> Any:
@@ -57,26 +79,17 @@ def variables_in(file: Any, key: str | None) -> dict[str, Variable]:
     return dict(sorted(variables.items()))
 
 
-def values_of(dataset: Any, decode: bool = False) -> Array:
-    """Map a dataset into memory if it is stored in one plain piece; otherwise read it on demand.
-
-    With `decode`, the attributes of the CF conventions mark missing values and unpack the rest.
-    """
+def values_of(dataset: Any, marks: Marks) -> Array:
+    """Map a dataset into memory if it is stored in one plain piece; otherwise read it on demand."""
     import h5py
 
     if dataset.ndim == 0:
         return np.asarray(dataset[()])
     _check_sources(dataset)
-    attributes = dataset.attrs if decode else {}
-    fills = fill_values(attributes, dataset.dtype)
-    scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-    shift = float(np.ravel(attributes.get("add_offset", 0))[0])
-    coded = bool(fills) or (scale, shift) != (1, 0)
     offset = dataset.id.get_offset() if dataset.id.get_storage_size() else None
     plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    if offset is not None and plain and not coded:
+    if offset is not None and plain and marks.are_absent:
         return np.memmap(Path(dataset.file.filename), dataset.dtype, "r", offset, dataset.shape)
-    dtype = np.result_type(dataset.dtype, np.float32) if coded else dataset.dtype
 
     def take(at: slice, axis: int) -> np.ndarray:
         try:
@@ -86,13 +99,24 @@ def values_of(dataset: Any, decode: bool = False) -> Array:
                 f"{dataset.name} in {dataset.file.filename} is damaged, or is compressed by a "
                 f"filter that needs pip install hdf5plugin. ({error})"
             ) from error
-        if not coded:
-            return stored
-        values = stored.astype(dtype)
-        values[np.isin(stored, fills)] = np.nan
-        return values * scale + shift
+        return marks.decode(stored)
 
-    return LazyArray(dataset.shape, dtype, take)
+    return LazyArray(dataset.shape, marks.decode(np.zeros(1, dataset.dtype)).dtype, take)
+
+
+def _axes(dataset: Any) -> Axes | None:
+    """Return the dimension scales, which are netCDF's coordinates."""
+    axes = []
+    try:
+        for dimension, size in zip(dataset.dims, dataset.shape, strict=True):
+            scale = dimension[0]
+            name = scale.name.rpartition("/")[2]
+            bare = "not a netCDF variable" in text_of(scale.attrs.get("NAME", ""))
+            known = not bare and scale.shape == (size,)
+            axes.append(netcdf.coordinate(name, scale[()], scale.attrs) if known else Axis(name))
+    except (RuntimeError, IndexError, KeyError, OSError):  # An axis has no scale, or has lost it.
+        return None
+    return tuple(axes) or None
 
 
 def _follow(file: Any, name: str) -> Any:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from .._data.arrays import MAX_MODE_SIZE
+from .axes import Axes, Axis, align, names_of
 from .lazy import Array
 from .records import ReadOptions, Samples
 from .wording import dimensions
@@ -10,13 +12,27 @@ from .wording import dimensions
 
 def arrange(samples: Samples, options: ReadOptions) -> Samples:
     """Put the sample axis first, fold each sample, and match the model's shape if there is one."""
-    x = samples.x
+    x, notes = samples.x, [*samples.notes]
     if x.dtype.kind not in "biuf":
         raise ValueError(f"it holds values of type {x.dtype}, but real numbers are needed.")
     if 0 in x.shape:
         raise ValueError(f"the array is empty: its shape is {dimensions(x.shape)}.")
-    if options.sample_axis is not None:
-        x = _samples_first(x, options.sample_axis)
+    axis, axes = options.sample_axis, samples.axes
+    if axis is None and axes and options.model_axes:
+        if sorted(names_of(axes)) == sorted(names_of(options.model_axes)):  # A lone sample.
+            x, axes = x[:][None], (Axis(""), *axes)
+        axis = _axis_of_samples(axes, options.model_axes)
+    if axis is not None:
+        x = _samples_first(x, axis)
+    if axes:
+        axes = tuple(each for i, each in enumerate(axes) if i != (axis or 0) % len(axes))
+    if x.ndim > 2 and math.prod(x.shape[1:]) == (longest := max(x.shape[1:])) > MAX_MODE_SIZE:
+        axes = axes and (axes[x.shape[1:].index(longest)],)
+        x = x.reshape(len(x), longest)  # Only a vector may be this long.
+    if axes and options.model_axes:
+        x, remarks = align(x, axes, options.model_axes, "the model")
+        notes += remarks
+    as_read = x.shape[1:]
     if options.shape is not None and x.ndim > 0:
         x = _fold(x, options.shape)
     if options.model_shape is not None and x.shape[1:] != options.model_shape:
@@ -24,9 +40,9 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
         if scans and options.model_affine is not None:
             raise ValueError(
                 f"its volumes have {dimensions(x.shape[1:])} voxels, but the model was fitted to "
-                f"{dimensions(options.model_shape)}. Resample them to the grid of its means.nii.gz."
+                f"{dimensions(options.model_shape)}. Resample them to the grid of its means."
             )
-        axis_is_open = samples.ids is None and options.sample_axis is None
+        axis_is_open = samples.ids is None and axis is None and x is samples.x
         x = _match(x, options.model_shape, axis_is_open and options.shape is None)
     if x.ndim < 2:
         raise ValueError(
@@ -35,7 +51,21 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
         )
     grid = samples.nifti
     on_grid = grid is not None and x.shape[1:] == grid.shape[:3]
-    return replace(samples, x=x, nifti=grid if on_grid else None)
+    kept = x.shape[1:] == as_read and (grid is None or on_grid)
+    return replace(
+        samples,
+        x=x,
+        notes=notes,
+        nifti=grid if on_grid else None,
+        axes=axes,
+        maps=samples.maps if kept else None,
+    )
+
+
+def _axis_of_samples(axes: Axes, fitted: Axes) -> int | None:
+    """Return the one axis whose name the model does not know."""
+    others = [i for i, axis in enumerate(axes) if axis.name not in names_of(fitted)]
+    return others[0] if len(others) == 1 and len(axes) == len(fitted) + 1 else None
 
 
 def _samples_first(x: Array, axis: int) -> Array:

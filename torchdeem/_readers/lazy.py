@@ -51,6 +51,12 @@ def from_sparse(matrix: Any) -> LazyArray:
     )
 
 
+def mapped(x: Array, change: Callable[[np.ndarray], np.ndarray]) -> LazyArray:
+    """Change the samples as they are read. The sample axis cannot be moved afterwards."""
+    first = change(x[:1])
+    return LazyArray((len(x), *first.shape[1:]), first.dtype, lambda at, _: change(x[at]))
+
+
 def chunks(x: Array) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield `(rows, x[rows])` in order, with the samples flat and a bounded number of entries."""
     size = math.prod(x.shape[1:])

@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .axes import align
 from .lazy import chunks
 from .nifti import displacement, turn
 from .records import ReadOptions, Samples
 from .wording import counted, dimensions, some
+
+_INFINITE_SHARE = 0.1  # Of a diagonal. Fewer infinities are faults in the data.
 
 
 def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Samples:
@@ -17,6 +20,11 @@ def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Sample
     if mask.affine is not None and samples.affine is not None:
         values, affine = turn(values, mask.affine, samples.affine)
         notes += displacement({name: affine}, samples.affine, "the scans")
+    if mask.axes and samples.axes:
+        if len(mask.axes) == len(samples.axes) + 1 and len(values) == 1:
+            values, mask = values[0], replace(mask, axes=mask.axes[1:])
+        lined_up, remarks = align(values[None], mask.axes or (), samples.axes, "the samples")
+        values, notes = lined_up[:][0], notes + [f"{name}: {remark}" for remark in remarks]
     if mask.ids is not None and samples.affine is None and values.shape[1:3] == shape[:2]:
         values = _for_every_band(values[0], shape)
     sizes = [[size for size in each if size > 1] for each in (values.shape, shape)]
@@ -41,20 +49,39 @@ def _for_every_band(picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return grey if len(shape) == 2 else np.broadcast_to(grey[..., None], shape)
 
 
+def mask_infinite_diagonal(samples: Samples) -> Samples:
+    """Mask the diagonal of matrices where it holds an infinity, as Fisher's z of 1 does.
+
+    Rounding makes some of those entries merely large, so all of them go.
+    """
+    shape = samples.x.shape[1:]
+    if samples.x.dtype.kind != "f" or len(shape) < 2 or not shape[-1] == shape[-2] > 1:
+        return samples
+    inside = np.ones(shape, bool) if samples.mask is None else samples.mask
+    diagonal = np.eye(shape[-1], dtype=bool)
+    infinite = np.isinf(next(chunks(samples.x))[1]).reshape(-1, *shape) & inside
+    if infinite[..., diagonal].mean() < _INFINITE_SHARE:
+        return samples
+    note = "Masked the diagonal, which holds infinite values."
+    return replace(samples, mask=inside & ~diagonal, notes=[*samples.notes, note])
+
+
 def mask_empty_entries(samples: Samples) -> Samples:
-    """Take the entries that are NaN in every sample out of the mask, with a note."""
+    """Take the entries that are NaN or infinite in every sample out of the mask, with a note."""
     shape = samples.x.shape[1:]
     if samples.x.dtype.kind != "f":
         return samples
     inside = np.ones(math.prod(shape), bool) if samples.mask is None else samples.mask.ravel()
-    empty = inside.copy()
+    empty, infinite = inside.copy(), np.zeros_like(inside)
     for _, x in chunks(samples.x):
-        empty &= np.isnan(x).all(0)
+        empty &= ~np.isfinite(x).any(0)
+        infinite |= np.isinf(x).any(0)
         if not empty.any():
             return samples
     if empty.sum() == inside.sum():
         raise ValueError("every value is missing, so there is nothing to cluster.")
-    note = f"Masked {empty.sum():,} of {empty.size:,} entries, which are NaN in every sample"
+    state = "NaN or infinite" if infinite[empty].any() else "NaN"
+    note = f"Masked {empty.sum():,} of {empty.size:,} entries, which are {state} in every sample"
     if len(samples.columns or ()) == empty.size:
         note += f": {some(np.array(samples.columns)[empty].tolist())}"
     mask = (inside & ~empty).reshape(shape)

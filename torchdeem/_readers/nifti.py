@@ -1,16 +1,15 @@
-"""NIfTI and Analyze: a 4-D file, or a folder with one volume in each file or pair of files."""
+"""NIfTI and Analyze, and the affines by which volumes of every format are placed."""
 
 import re
-import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._extras import require
-from .folders import files_in, has_suffix, sample_files
-from .records import ReadOptions, Samples
-from .wording import dimensions, some
+from .folders import has_suffix
+from .wording import some
 
 _SINGLE = (".nii", ".nii.gz")
 SUFFIXES = (*_SINGLE, ".img", ".img.gz", ".hdr", ".hdr.gz")
@@ -18,48 +17,41 @@ _PAIRED = re.compile(r"\.(img|IMG)(\.gz|\.GZ)?$")
 _TOLERANCE = 1e-3  # Between the entries of affines that count as equal.
 
 
+def is_single(file: Path) -> bool:
+    return has_suffix(file, _SINGLE)
+
+
 def is_volume(file: Path) -> bool:
     """Tell whether a file holds voxels: it is NIfTI, or an .img beside its .hdr."""
-    return has_suffix(file, _SINGLE) or any(map(Path.is_file, _companions(file)[:1]))
+    return is_single(file) or any(map(Path.is_file, _beside_image(file)[:1]))
 
 
-def read_nifti(path: Path, options: ReadOptions) -> Samples:
-    """Read volumes with their scaling applied. In a single file the fourth axis counts them."""
-    nibabel = require("nibabel", "Reading NIfTI")
-    if path.is_dir():
-        return _read_folder(path, options)
-    image = nibabel.load(path)
-    if options.sample_axis not in (None, 3, -1) or (options.sample_axis and image.ndim != 4):
-        return Samples(_voxels(image))  # Slices or time courses, which lie on no voxel grid.
-    if image.ndim <= 3 and options.model_shape is None:
-        raise ValueError(
-            f"it is a single volume of {dimensions(image.shape)}. Pass a 4-D file or a folder of "
-            "volumes, or cluster its slices with --sample-axis 2."
-        )
-    target = image.affine if options.model_affine is None else options.model_affine
-    x, affine = turn(_voxels(image), image.affine, target)
-    notes = displacement({path.name: affine}, target, "the model")
-    if x.ndim <= 3:
-        return Samples(x[None], [path.name], notes, nifti=image, affine=target)
-    x = np.moveaxis(x, 3, 0) if options.sample_axis is None else x
-    return Samples(x, notes=notes, nifti=image, affine=target)
+def companions(files: Sequence[Path], skipped: Sequence[Path]) -> list[Path]:
+    """Return the files that only describe a volume, and the voxels of a skipped header."""
+    return [
+        *(file.with_suffix(".img") for file in skipped if file.suffix == ".hdr"),
+        *(other for file in files if is_volume(file) for other in _beside_image(file)),
+        *(_sidecar(file) for file in files if is_single(file)),
+    ]
 
 
-def read_volume(name: str, file: Path) -> tuple[Any, np.ndarray]:
-    """Return the image in a file of one volume, and its values."""
-    nibabel = require("nibabel", "Reading NIfTI")
-    errors = nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError
-    try:
-        image = nibabel.squeeze_image(nibabel.load(file))
-        volume = _voxels(image)
-    except (OSError, EOFError, zlib.error, *errors) as error:
-        raise ValueError(f"{name} cannot be read. Repair it or move it away. ({error})") from error
-    if volume.ndim > 3:
-        raise ValueError(
-            f"{name} has shape {dimensions(volume.shape)}, but must be one volume. Move it away, "
-            "or pass that file alone as the data."
-        )
-    return image, volume
+def load(path: Path) -> Any:
+    return require("nibabel", "Reading NIfTI").load(path)
+
+
+def save(values: np.ndarray, grid: Any, path: Path) -> None:
+    """Save `(x, y, z, ...)` values in the space of the image `grid`."""
+    import nibabel
+
+    wide = isinstance(grid.header, nibabel.Nifti2Header)
+    kind = nibabel.Nifti2Image if wide else nibabel.Nifti1Image
+    image = kind(values, grid.affine)  # A new header: the input's scaling and timing are wrong.
+    if isinstance(grid, nibabel.Nifti1Pair):  # Analyze names neither its space nor its units.
+        if grid.header["sform_code"] or grid.header["qform_code"]:
+            image.set_sform(*grid.get_sform(coded=True))
+            image.set_qform(*grid.get_qform(coded=True))
+        image.header.set_xyzt_units(xyz=grid.header.get_xyzt_units()[0])
+    image.to_filename(path)
 
 
 def turn(x: np.ndarray, affine: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,38 +78,7 @@ def displacement(affines: dict[str, np.ndarray], target: np.ndarray, owner: str)
     ]
 
 
-def _read_folder(path: Path, options: ReadOptions) -> Samples:
-    listed = files_in(path)
-    unpaired = options.version_1 and any(has_suffix(file, _SINGLE) for file in listed)
-    skip = [
-        *options.skip,
-        *(file.with_suffix(".img") for file in options.skip if file.suffix == ".hdr"),
-    ]
-    skip += [other for file in listed if is_volume(file) for other in _companions(file)]
-    skip += [_sidecar(file) for file in listed if has_suffix(file, _SINGLE)]
-    files, notes = sample_files(
-        path, lambda file: has_suffix(file, _SINGLE) if unpaired else is_volume(file), skip
-    )
-    first = next(iter(files))
-    grid, volume = read_volume(first, files[first])
-    target = grid.affine if options.model_affine is None else options.model_affine
-    shape = turn(volume, grid.affine, target)[0].shape
-    x = np.empty((len(files), *shape), np.result_type(volume.dtype, np.float32))
-    affines = {}
-    for index, (name, file) in enumerate(files.items()):
-        image, volume = read_volume(name, file)
-        volume, affines[name] = turn(volume, image.affine, target)
-        if volume.shape != shape:
-            raise ValueError(
-                f"{name} has {dimensions(volume.shape)} voxels, but {first} has "
-                f"{dimensions(shape)}. Resample all volumes to one grid."
-            )
-        x[index] = volume
-    notes += displacement(affines, target, first if options.model_affine is None else "the model")
-    return Samples(x, list(files), notes, nifti=grid, affine=target)
-
-
-def _companions(file: Path) -> list[Path]:
+def _beside_image(file: Path) -> list[Path]:
     """Return where an .img has its header, and where SPM keeps its affine."""
     if not (found := _PAIRED.search(file.name)):
         return []
@@ -133,13 +94,3 @@ def _sidecar(file: Path) -> Path:
 def _spell(affine: np.ndarray) -> str:
     rows = (" ".join(f"{value:.7g}" for value in row) for row in affine[:3].round(4) + 0.0)
     return f"[{'; '.join(rows)}]"
-
-
-def _voxels(image: Any) -> np.ndarray:
-    """Return the values: mapped into memory if the file is neither compressed nor scaled."""
-    stored = image.dataobj
-    if stored.dtype.kind not in "biuf":
-        raise ValueError(f"it holds voxels of type {stored.dtype}, but real numbers are needed.")
-    if (getattr(stored, "slope", 1), getattr(stored, "inter", 0)) == (1, 0):
-        return np.asanyarray(stored)
-    return np.asarray(stored, dtype=np.result_type(stored.dtype, np.float32))

@@ -5,14 +5,14 @@ A TIFF may add pages before those axes, and have any number of bands after them.
 
 import math
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from .._extras import require
-from .folders import has_suffix, sample_files
 from .records import ReadOptions, Samples
-from .tiff import exceeds_a_picture, read_tiff
+from .tiff import exceeds_a_picture, geotiff_maps, read_tiff
 from .wording import counted, dimensions, some
 
 SUFFIXES = (
@@ -23,20 +23,21 @@ _DECODERS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 
-def is_picture(file: Path) -> bool:
-    return has_suffix(file, SUFFIXES)
+def read_picture(path: Path, options: ReadOptions) -> Samples:
+    """Read one file. The pages of a stack are samples, unless the model takes whole stacks."""
+    return read_pictures({path.name: path}, options, lone=True)
 
 
-def read_pictures(path: Path, options: ReadOptions) -> Samples:
+def read_pictures(files: Mapping[str, Path], options: ReadOptions, lone: bool = False) -> Samples:
     """Read every picture upright. All become colour if one is, or follow the model."""
     require("PIL", "Reading pictures")
-    files, notes = sample_files(path, is_picture, options.skip)
     first = next(iter(files))
     pictures: dict[str, np.ndarray] = {}  # Each is (..., height, width, bands).
+    types: dict[str, str] = {}
     losses: dict[str, list[str]] = {}
     for name, file in files.items():
         try:
-            pictures[name], loss = _decode(file, options)
+            pictures[name], loss, types[name] = _decode(file, options)
         except (OSError, SyntaxError, ValueError, RuntimeError, zlib.error) as error:
             raise ValueError(
                 f"the picture {name} cannot be read. Repair it or move it away. ({error})"
@@ -44,7 +45,8 @@ def read_pictures(path: Path, options: ReadOptions) -> Samples:
         if loss:
             losses.setdefault(loss, []).append(name)
         _check_shape(name, pictures[name].shape, first, pictures[first].shape, options)
-    notes += [loss.format(some(names)) for loss, names in losses.items()]
+    notes = [loss.format(some(names)) for loss, names in losses.items()]
+    notes += _share_one_scale(pictures, types, options)
 
     fitted = _fitted_picture(pictures[first].shape, options)
     bands = fitted[-1] if fitted else max(picture.shape[-1] for picture in pictures.values())
@@ -53,26 +55,46 @@ def read_pictures(path: Path, options: ReadOptions) -> Samples:
         others = "the others" if fitted is None else "those that the model was fitted to"
         notes.append(f"Converted {counted(converted, 'picture')} to {target}, like {others}.")
     x = np.stack([_with_bands(picture, bands) for picture in pictures.values()])
-    is_stack = not path.is_dir() and pictures[first].ndim > 3
+    is_stack = lone and pictures[first].ndim > 3
     if options.sample_axis is not None or (is_stack and not _is_one_sample(x, options)):
-        return Samples(x[0], notes=notes)
-    return Samples(x, list(files), notes)
+        return Samples(x[0], notes=notes, pixel_types=[types[first]])
+    maps = geotiff_maps(files[first]) if options.resize is None else None
+    return Samples(x, list(files), notes, maps=maps, pixel_types=sorted({*types.values()}))
+
+
+def _share_one_scale(
+    pictures: dict[str, np.ndarray], types: dict[str, str], options: ReadOptions
+) -> list[str]:
+    """Bring 16 bits to 0..255, unless other files hold values that have no such range."""
+    found = {*types.values()}
+    fitted = {*(options.model_pixel_types or found)}
+    as_stored = options.is_current and not fitted <= {"uint8", "uint16"}
+    wide_too = options.is_current and "uint16" in fitted
+    for name, kind in types.items():
+        if not as_stored and (kind == "uint16" or (wide_too and kind != "uint8")):
+            pictures[name] = pictures[name] / np.float32(257)
+    mixed = sorted(found | fitted)
+    if len(mixed) == 1 or not {"uint8", "uint16"}.intersection(mixed):
+        return []
+    whose = "The pictures" if found >= fitted else "These pictures and the model's"
+    done = "all were taken as stored" if as_stored else "16 bits were scaled to 0..255"
+    return [f"{whose} are of the types {', '.join(mixed)}; {done}. Check that they share a scale."]
 
 
 def _is_one_sample(x: np.ndarray, options: ReadOptions) -> bool:
     return options.model_shape is not None and x.size == math.prod(options.model_shape)
 
 
-def _decode(file: Path, options: ReadOptions) -> tuple[np.ndarray, str | None]:
-    """Return `(..., height, width, bands)` values, and a note on what they lack."""
-    if options.version_1 or not exceeds_a_picture(file):
+def _decode(file: Path, options: ReadOptions) -> tuple[np.ndarray, str | None, str]:
+    """Return `(..., height, width, bands)` values, a note on what they lack, and their type."""
+    if options.version_1 or not exceeds_a_picture(file, options.is_current):
         return _decode_picture(file, options.resize)
-    x, has_others = read_tiff(file)
+    x, has_others, kind = read_tiff(file, options.is_current)
     x = x if options.resize is None else _resize_planes(x, options.resize)
-    return x, "Only the largest image was read of {}." if has_others else None
+    return x, "Only the largest image was read of {}." if has_others else None, kind
 
 
-def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, str | None]:
+def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, str | None, str]:
     from PIL import Image, ImageOps
 
     loss = None
@@ -83,8 +105,9 @@ def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarra
             loss = "Only 8 of 16 bits were read of {}. A new fit reads all those of a TIFF."
         sixteen_bit = source.mode.startswith("I;16") or (source.mode, source.format) == ("I", "PPM")
         image = ImageOps.exif_transpose(source)
-    if sixteen_bit or image.mode in ("I", "F"):  # Pillow's own conversion would clip these.
-        image = Image.fromarray(np.asarray(image, dtype=np.float32) / (257 if sixteen_bit else 1))
+    kind = "uint16" if sixteen_bit else {"I": "int16", "F": "float32"}.get(image.mode, "uint8")
+    if kind != "uint8":  # Pillow's own conversion would clip these.
+        image = Image.fromarray(np.asarray(image, dtype=np.float32))
     else:
         mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
         if image.has_transparency_data:
@@ -93,7 +116,7 @@ def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarra
         image = image.convert(mode)
     if size is not None:
         image = image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
-    return np.atleast_3d(np.asarray(image)), loss
+    return np.atleast_3d(np.asarray(image)), loss, kind
 
 
 def _resize_planes(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:

@@ -1,39 +1,47 @@
 """TIFF files that are more than a picture: stacks, further bands, and wide or signed values."""
 
 import logging
+import math
 import re
 import warnings
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._data.sliced import fill_values
 from .._extras import require
+from .records import MapFormat, Samples
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _BITS, _DESCRIPTION, _ORIENTATION, _BANDS, _FORMAT = 258, 270, 274, 277, 339
+_NODATA = 42113  # GDAL's mark for missing pixels.
+_GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737}
 _STACK_TAGS = {32997, 33628}  # SGI's and MetaMorph's depth of a stack that has a single page.
 _STACK_DESCRIPTION = re.compile(r'\bimages=|"truncated"')  # ImageJ's and tifffile's.
 _SIGNED_GREYS = {(16, 2), (32, 3)}  # (bits, format) that float32 holds exactly.
 
 
-def exceeds_a_picture(file: Path) -> bool:
-    """Tell whether a file is a TIFF of which Pillow would lose a page, a band or some bits."""
-    with file.open("rb") as stream:
-        if stream.read(4) not in _SIGNATURES:
-            return False
+def exceeds_a_picture(file: Path, nodata: bool) -> bool:
+    """Tell whether a file is a TIFF of which Pillow would lose a page, a band or some bits.
+
+    With `nodata`, a mark for missing pixels counts too, unless the values are colours by number.
+    """
+    if not _is_tiff(file):
+        return False
     try:
         with _open(file) as image:
-            return not _is_one_picture(image)
+            marked = nodata and _NODATA in image.tag_v2 and image.mode not in ("1", "P")
+            return marked or not _is_one_picture(image)
     except Exception:  # Pillow has many ways to refuse a layout. tifffile has the last word.
         return True
 
 
-def read_tiff(file: Path) -> tuple[np.ndarray, bool]:
-    """Return `(..., height, width, bands)` upright values, and whether smaller images were left.
-
-    The values are the stored ones, but for unsigned 16 bits, which share the pictures' 0..255.
+def read_tiff(file: Path, nodata: bool = True) -> tuple[np.ndarray, bool, str]:
+    """Return `(..., height, width, bands)` upright values, whether smaller images were left, and
+    the stored type. With `nodata`, the pixels that a GeoTIFF marks as missing are NaN.
     """
     tifffile = require("tifffile", f"Reading every page and band of {file.name}")
     with tifffile.TiffFile(file) as tiff:
@@ -43,7 +51,46 @@ def read_tiff(file: Path) -> tuple[np.ndarray, bool]:
         parts = [_values(s, file, tifffile) for s in tiff.series if s.shape == largest.shape]
         orientation = largest.keyframe.tags.valueof(_ORIENTATION, 1)
         x = parts[0] if len(parts) == 1 else np.stack(parts)
-        return _upright(x, orientation), len(parts) < len(tiff.series)
+        stored, mark = x.dtype.name, largest.keyframe.tags.valueof(_NODATA)
+        x = _without(x, mark) if nodata and mark is not None else x
+        return _upright(x, orientation), len(parts) < len(tiff.series), stored
+
+
+def geotiff_maps(file: Path) -> MapFormat | None:
+    """Return how to write maps at the place on Earth of a file, if it has one."""
+    if not _is_tiff(file) or find_spec("tifffile") is None:
+        return None
+    import tifffile
+
+    with tifffile.TiffFile(file) as tiff:
+        tags = tiff.pages.first.tags
+        place = [(t.code, t.dtype, t.count, t.value, True) for t in tags if t.code in _GEO_TAGS]
+        if not place or tags.valueof(_ORIENTATION, 1) != 1 or len(tiff.series[0].pages) > 1:
+            return None
+
+    def save(maps: np.ndarray, samples: Samples, path: Path) -> None:
+        """A GIS shows bands and not pages, so the bands of each map follow one another."""
+        stack = maps.reshape(-1, *samples.x.shape[1:3], math.prod(samples.x.shape[3:]))
+        bands = np.moveaxis(stack, -1, 1).reshape(-1, *stack.shape[1:3])
+        layout = "separate" if len(bands) > 1 else None
+        tifffile.imwrite(
+            path, bands, photometric="minisblack", planarconfig=layout, extratags=place
+        )
+
+    return MapFormat(".tif", save)
+
+
+def _is_tiff(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) in _SIGNATURES
+
+
+def _without(x: np.ndarray, mark: str) -> np.ndarray:
+    fills = fill_values({"_FillValue": mark.replace(",", ".")}, x.dtype)
+    missing = np.isin(x, fills)
+    if x.dtype.kind == "f" and mark.strip().startswith(("-3.40282", "-1.79769")):
+        missing |= x == np.finfo(x.dtype).min  # The lowest float, written with too few digits.
+    return np.where(missing, np.float32("nan"), x) if missing.any() else x
 
 
 def _open(file: Path) -> Any:
@@ -65,7 +112,8 @@ def _is_exact(image: Any) -> bool:
     tags = image.tag_v2
     bits, kind, bands = tags.get(_BITS, (1,))[0], tags.get(_FORMAT, (1,))[0], tags.get(_BANDS, 1)
     if kind == 1:  # Unsigned
-        return bands <= len(image.getbands()) and bits <= (16 if bands == 1 else 8)
+        padded = image.mode == "RGBX"  # Older Pillow keeps a fourth band that it drops later.
+        return bands <= len(image.getbands()) - padded and bits <= (16 if bands == 1 else 8)
     swapped = tags.prefix == b"MM" and image.info["compression"] != "raw"  # It swaps those twice.
     return bands == 1 and (bits, kind) in _SIGNED_GREYS and not swapped
 
@@ -97,8 +145,7 @@ def _values(series: Any, file: Path, tifffile: Any) -> np.ndarray:
     x = np.moveaxis(x, axes.index("S"), -1) if "S" in axes else x[..., None]
     sizes = zip(axes, series.shape, strict=True)
     pages = [size for axis, size in sizes if axis not in "YXS" and size > 1]
-    x = x.reshape(*pages, page.imagelength, page.imagewidth, x.shape[-1])
-    return x / np.float32(257) if x.dtype == np.uint16 else x
+    return x.reshape(*pages, page.imagelength, page.imagewidth, x.shape[-1])
 
 
 def _unpack_with_pillow(series: Any, file: Path) -> np.ndarray:

@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST_PYTHON ?= python3.10
+LOWEST ?= .venv-lowest
+PYTEST := pytest -q --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/torchdeem demo
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses=auto --maxprocesses=8 --dist=worksteal
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
+
+test-lowest: $(LOWEST)/installed
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/$(PYTEST)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -18,4 +24,11 @@ lint: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Each "name>=version" of pyproject.toml is installed at exactly that version.
+$(LOWEST)/installed: pyproject.toml
+	$(LOWEST_PYTHON) -m venv $(LOWEST)
+	grep -oE '[A-Za-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/lowest.txt --editable ".[dev]"
 	touch $@

@@ -178,6 +178,8 @@ COLUMNS = {
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_arrows_kinds_of_list(tmp_path, name, kind):
+    if (kind, name) == ("half", "x.parquet") and pa.cpp_version_info.major < 15:
+        pytest.skip("This pyarrow cannot write half floats to Parquet.")
     column, expected = COLUMNS[kind]
     others = {"image": [{"bytes": bytes([i])} for i in range(12)], "tags": [["a"]] * 12}
     WRITERS[name](pa.table({**others, "v": column}), str(tmp_path / name))

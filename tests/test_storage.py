@@ -7,7 +7,6 @@ import pytest
 import torch
 from oracle import blobs
 from torch import nn
-from torch.utils.serialization import config
 
 import torchdeem
 from torchdeem import DEEM
@@ -116,6 +115,7 @@ def test_the_input_format_travels_with_the_model(pickled, tmp_path):
 
 
 def test_serialization_settings_do_not_matter(tmp_path):
+    config = pytest.importorskip("torch.utils.serialization").config  # From torch 2.7.
     X, path = blobs()[0], tmp_path / "model.pt"
     model = DEEM(random_state=0).fit(X)
     with config.patch({"save.compute_crc32": False, "load.mmap": True}):

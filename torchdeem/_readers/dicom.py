@@ -116,7 +116,6 @@ def _load(source: Path | Sequence[_Header]) -> Any:
     reader = _library().ImageSeriesReader()
     reader.SetImageIO("GDCMImageIO")
     reader.SetFileNames([str(header.file) for header in source])
-    reader.SetSpacingWarningRelThreshold(_UNEVEN)
     reader.SetOutputPixelType(_library().sitkFloat32)  # Each slice may have a scale of its own.
     return as_nibabel(reader.Execute())
 

@@ -124,10 +124,10 @@ def _resize_planes(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
     planes = np.moveaxis(x, -1, -3).astype(np.float32)
     resized = [
-        Image.fromarray(plane).resize((size[1], size[0]), Image.Resampling.BICUBIC)
+        np.asarray(Image.fromarray(plane).resize((size[1], size[0]), Image.Resampling.BICUBIC))
         for plane in planes.reshape(-1, *planes.shape[-2:])
     ]
-    return np.moveaxis(np.reshape(np.array(resized), (*planes.shape[:-2], *size)), -3, -1)
+    return np.moveaxis(np.reshape(resized, (*planes.shape[:-2], *size)), -3, -1)
 
 
 def _fitted_picture(found: tuple[int, ...], options: ReadOptions) -> tuple[int, ...] | None:

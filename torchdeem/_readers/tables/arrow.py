@@ -56,7 +56,8 @@ def as_cells(column: Any) -> list[str]:
     from pyarrow import types
 
     kind = _storage(column.type)
-    if types.is_nested(kind) or types.is_binary(kind) or types.is_large_binary(kind):
+    nested = types.is_nested(kind) or hasattr(kind, "value_field")  # pyarrow 14 misses fixed sizes.
+    if nested or types.is_binary(kind) or types.is_large_binary(kind):
         return [""] * len(column)
     return ["" if value is None else str(value) for value in column.to_pylist()]
 

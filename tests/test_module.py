@@ -114,3 +114,5 @@ def test_a_fitted_value_can_be_read_in_compiled_code():
         lambda x: model(x) / model.n_clusters_, fullgraph=True, backend="eager"
     )
     torch.testing.assert_close(compiled(X), model(X) / 2)
+    model.n_clusters_ = 4
+    torch.testing.assert_close(compiled(X), model(X) / 4)

@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -97,26 +97,35 @@ def take_back(values: dict[str, Any]) -> None:
         values["_lent"] = entry, data
         with suppress(ValueError, KeyError):
             values.update(decode(entry))
+            mirror(values)
 
 
-class Detail(Generic[T]):
-    """An attribute that is kept in the entry."""
+def mirror(values: dict[str, Any]) -> None:
+    """Copy the details for compiled code. torch 2.6 takes `vars(m)[name]` for `m.name`."""
+    values["_mirror"] = {name: values[name] for name in NAMES if name in values}
+
+
+class Detail(property, Generic[T]):
+    """An attribute that is kept in the entry. torch 2.6 compiles no descriptor but a property."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        def get(module: Any) -> T:
+            values = module._mirror if torch.compiler.is_compiling() else vars(module)
+            take_back(values)
+            if name not in values:
+                raise AttributeError(name)
+            return values[name]
 
-    def __get__(self, module: Any, owner: type | None = None) -> T:
-        if module is None:
-            return cast(T, self)
-        values = module.__dict__
-        take_back(values)
-        if self.name not in values:
-            raise AttributeError(self.name)
-        return values[self.name]
+        def put(module: Any, value: T) -> None:
+            take_back(vars(module))
+            vars(module)[name] = value
+            mirror(vars(module))
 
-    def __set__(self, module: Any, value: T) -> None:
-        take_back(vars(module))
-        vars(module)[self.name] = value
+        super().__init__(get, put)
+
+    if TYPE_CHECKING:
+
+        def __get__(self, module: Any, owner: type | None = None) -> T: ...  # type: ignore[override]
 
 
 def _bytes(entry: Tensor) -> bytes:

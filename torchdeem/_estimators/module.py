@@ -73,7 +73,8 @@ class FittedModule(nn.Module):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if isinstance(failed := getattr(type(self), name, None), property):
+            failed = getattr(type(self), name, None)
+            if isinstance(failed, property) and not isinstance(failed, details.Detail):
                 return failed.fget(self)  # Its own error says more than torch's.
             if name == details.KEY and self.__sklearn_is_fitted__():
                 return details.lend(vars(self))  # torch looks up a state dict's keys as attributes.
@@ -115,10 +116,12 @@ class FittedModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         details.take_back(vars(self))
-        return {name: value for name, value in super().__getstate__().items() if name != "_lent"}
+        values = super().__getstate__()
+        return {name: value for name, value in values.items() if name not in ("_lent", "_mirror")}
 
     def __setstate__(self, values: dict[str, Any]) -> None:
         super().__setstate__(details.ADDED | values if "n_clusters_" in values else values)
+        details.mirror(vars(self))
 
 
 def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
@@ -133,6 +136,7 @@ def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, 
     others = {name: b for name, b in module._buffers.items() if name not in state.BUFFERS}
     place = state.ordinary(buffers["center_"].new_empty(0))
     vars(module).update(values, _buffers=others | buffers, _place=place)
+    details.mirror(vars(module))
     for name in stale:
         vars(module).pop(name, None)
 

@@ -88,6 +88,15 @@ def test_pictures_come_first_and_the_model_keeps_the_way_to_the_others():
         load(files="*.nii")
 
 
+def test_two_kinds_of_file_for_each_person_are_named():
+    for person in "12":
+        Path("a", person).mkdir()
+        np.save(f"a/{person}/rest.npy", X[0])
+        np.save(f"a/{person}/task.npy", X[1])
+    assert "all of rest.npy, task.npy in each folder" in load().notes[0]
+    assert load(files="task.npy").ids == ["1/task.npy", "2/task.npy"]
+
+
 def test_results_in_the_folder_are_no_samples():
     fill(X, ".csv")
     assert run("fit a -k 2 --out a/o") == 0

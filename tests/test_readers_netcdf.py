@@ -10,6 +10,7 @@ from test_cli import clusters, run
 import torchdeem
 from torchdeem._cli import fit
 from torchdeem._readers import ReadOptions, read
+from torchdeem._readers.axes import Axis
 
 VERSIONS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"]
 Y = np.arange(30) % 2
@@ -102,6 +103,15 @@ def test_new_files_are_laid_out_by_their_coordinates(version, capsys):
         assert file["values"].dimensions == ("map", "lat", "lon") and file["lat"].units == "°"
         np.testing.assert_array_equal(file["lat"][:], LAT)
         np.testing.assert_allclose(file["values"][labels[1]], X[1::2].mean(0), atol=1e-4)
+
+
+def test_coordinates_of_text_in_the_classic_format():
+    path = save("x.nc", X[:, :2, 0], {"time": None, "band": None}, VERSIONS[1])
+    with netCDF4.Dataset(path, "a") as file:
+        names = file.createVariable("band", "S1", ("band", file.createDimension("n", 5).name))
+        names[:] = np.array(["red", "green"], "S5").view("S1").reshape(2, 5)
+    found = read(path, ReadOptions(model_axes=(Axis("band", ["green", "red"]),))).x[:]
+    np.testing.assert_array_equal(found, X[:, [1, 0], 0])
 
 
 def test_masks_and_the_files_of_a_folder_follow_the_coordinates():

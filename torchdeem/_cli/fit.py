@@ -21,6 +21,10 @@ from .study import check_flags, read_study
 
 _LABELS, _REGIONS, _MODEL, _REPORT = "labels.csv", "regions.csv", "model.pt", "report.html"
 _MAPS = ("means", "discriminants", "regions")
+_MAP_ENDS = (
+    *(".nii.gz", ".nii", ".mgz", ".gii", ".nrrd", ".mha"),
+    *(".mrc", ".mrcs", ".fif", ".h5ad", ".nc", ".tif"),
+)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -96,5 +100,5 @@ def _map_targets(
 
 def _stale_maps(out: Path, maps: list[Path]) -> list[str]:
     found = [path for name in _MAPS for path in sorted(out.glob(f"{name}[.-]*"))]
-    stale = [path for path in found if path not in maps and path.name != _REGIONS]
+    stale = [path for path in found if path not in maps and path.name.endswith(_MAP_ENDS)]
     return [f"{path} is from an earlier run." for path in stale]

@@ -39,7 +39,7 @@ def read_dicom(path: Path, options: ReadOptions) -> Samples:
     """Read one picture as (rows, columns), or a file of many frames as a volume."""
     if _header(path).frames > 1:
         return _VOLUMES.read(path, options)
-    x = _library().GetArrayFromImage(_load_file(path))
+    x = _library().GetArrayFromImage(_decoded(_reader(path)))
     if options.whole:
         return Samples(x[0])
     if options.model_shape is None:
@@ -95,13 +95,19 @@ def _header(file: Path) -> _Header:
     return _Header(file, series, height, reader.GetSize()[2])
 
 
-def _load_file(file: Path) -> Any:
-    return _reader(file).Execute()
+def _decoded(reader: Any) -> Any:
+    try:
+        return reader.Execute()
+    except RuntimeError as error:
+        raise ValueError(
+            "SimpleITK cannot decode its pixels. If they are compressed, save them without "
+            f"compression, or convert them to NIfTI. ({str(error).splitlines()[-1]})"
+        ) from error
 
 
 def _load(source: Path | Sequence[_Header]) -> Any:
     if isinstance(source, Path):
-        return as_nibabel(_load_file(source))
+        return as_nibabel(_decoded(_reader(source)))
     steps = np.diff([header.height for header in source])
     if not steps.all():
         raise ValueError(
@@ -117,7 +123,7 @@ def _load(source: Path | Sequence[_Header]) -> Any:
     reader.SetImageIO("GDCMImageIO")
     reader.SetFileNames([str(header.file) for header in source])
     reader.SetOutputPixelType(_library().sitkFloat32)  # Each slice may have a scale of its own.
-    return as_nibabel(reader.Execute())
+    return as_nibabel(_decoded(reader))
 
 
 _VOLUMES = Volumes(_load, ".nii.gz", nifti.save)  # DICOM has no plain form for a map.

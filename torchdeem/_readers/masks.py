@@ -92,7 +92,7 @@ def check_values(samples: Samples, options: ReadOptions) -> None:
     """Name the line or the file of a bad value. For an array, the estimator names its index."""
     if (samples.place is None and samples.ids is None) or samples.x.dtype.kind != "f":
         return
-    x, mask = samples.x[:], options.model_mask if samples.mask is None else samples.mask
+    x, mask = samples.x, options.model_mask if samples.mask is None else samples.mask
     counts = np.zeros(len(x), int)
 
     def find_bad(values: np.ndarray) -> np.ndarray:
@@ -104,7 +104,7 @@ def check_values(samples: Samples, options: ReadOptions) -> None:
     if not counts.any():
         return
     sample = int(counts.nonzero()[0][0])
-    values = x[sample].ravel()
+    values = x[sample : sample + 1].ravel()
     entry = int(find_bad(values).argmax())
     if samples.place is not None:
         place, total, cure = samples.place(sample, entry), "cell", "Fill it in"

@@ -38,7 +38,7 @@ def read_classic(path: Path, options: ReadOptions) -> Samples:
         lambda at, axis: marks.decode(file[name][(*[slice(None)] * axis, at)]),
     )
     axes = tuple(
-        coordinate(d, numeric[d][:], numeric[d].__dict__) if d in numeric else Axis(d)
+        coordinate(d, file[d][:], file[d].__dict__) if d in file.variables else Axis(d)
         for d in chosen.dimensions
     )
     notes += doubtful_bytes(x)
@@ -60,10 +60,10 @@ def helper_names(attributes: list[Mapping[str, Any]]) -> set[str]:
 
 
 def coordinate(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> Axis:
+    if stored.dtype.kind not in "iuf":  # The classic format spells a text as a row of letters.
+        return Axis(name, [text_of(label) for label in stored])
     if stored.ndim != 1:
         return Axis(name)
-    if stored.dtype.kind not in "iuf":
-        return Axis(name, [text_of(label) for label in stored])
     values = all_marks(attributes, stored.dtype, netcdf=False).decode(stored)
     described = {key: text_of(attributes[key]) for key in _DESCRIPTIONS if key in attributes}
     # Times are counted from an origin, and differ between files by design.

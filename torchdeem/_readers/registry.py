@@ -57,11 +57,12 @@ NIFTI = _volumes("NIfTI", nifti.SUFFIXES, Volumes(nifti.load, ".nii.gz", nifti.s
 PICTURES = Format(
     "pictures", pictures.SUFFIXES, pictures.read_picture, ("resize", *_AXIS), pictures.read_pictures
 )
+DICOM = Format("DICOM", dicom.SUFFIXES, dicom.read_dicom, _AXIS, dicom.read_series, dicom.is_dicom)
 FORMATS = (
     CIFTI,
     NIFTI,
     PICTURES,
-    Format("DICOM", dicom.SUFFIXES, dicom.read_dicom, _AXIS, dicom.read_series, dicom.is_dicom),
+    DICOM,
     _volumes("NRRD", (".nrrd", ".nhdr"), itk.NRRD),
     _volumes("MetaImage", (".mha", ".mhd"), itk.METAIMAGE),
     _volumes("FreeSurfer", freesurfer.SUFFIXES, freesurfer.VOLUMES, freesurfer.is_measure),

@@ -2,13 +2,14 @@
 
 import os
 import re
+from collections import Counter
 from fnmatch import fnmatch
 from pathlib import Path
 
 from . import nifti
 from .folders import files_in
 from .records import ReadOptions
-from .registry import CIFTI, FORMATS, NIFTI, PICTURES, Format, format_of
+from .registry import CIFTI, DICOM, FORMATS, NIFTI, PICTURES, Format, format_of
 from .wording import counted, some
 
 _FIRST = (NIFTI, CIFTI, PICTURES)  # Pictures beside volumes are previews of them.
@@ -49,13 +50,21 @@ def choose_files(folder: Path, options: ReadOptions) -> tuple[Format, dict[str, 
         )
     if strays := [name for name in files if name not in chosen]:
         notes.append(f"Skipped {counted(len(strays), 'file')} of another kind: {some(strays)}.")
-    for other in [other for other in by_count if other is not kind][:1]:
+    for other in [k for k in by_count if k is not kind and len(groups[k]) > 1][:1]:
         pattern = _pattern(next(iter(groups[other].values())), other)
         notes[0] += f" To read those like {next(iter(groups[other]))}, pass --files '{pattern}'."
-    sides = {"".join(side).lower() for name in chosen for side in _SIDE.findall(name)}
-    if len(sides) > 1 and kind not in (NIFTI, PICTURES):
-        notes.append("Each hemisphere's file is a sample of its own. Choose one side with --files.")
-    return kind, chosen, notes
+    return kind, chosen, notes + ([] if kind in (NIFTI, PICTURES, DICOM) else _mixtures(chosen))
+
+
+def _mixtures(files: dict[str, Path]) -> list[str]:
+    """Return a note if the files show different things, which would become the clusters."""
+    sides = {"".join(side).lower() for name in files for side in _SIDE.findall(name)}
+    if len(sides) > 1:
+        return ["Each hemisphere's file is a sample of its own. Choose one side with --files."]
+    counts = Counter(file.name for file in files.values())
+    if len(names := [name for name, count in counts.items() if count > 1]) > 1:
+        return [f"Took all of {some(names)} in each folder as samples. --files chooses."]
+    return []
 
 
 def _matching(folder: Path, options: ReadOptions) -> dict[str, Path]:

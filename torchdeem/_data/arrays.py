@@ -28,7 +28,7 @@ def as_array(X: Any, name: str = "X") -> Array:
     """`X` as a dense, real tensor or NumPy array of any shape."""
     if is_sparse(X):
         X = X.to_dense() if isinstance(X, Tensor) else X.toarray()
-    if isinstance(X, Sequence | ValuesView) and not isinstance(X, str | bytes):
+    if isinstance(X, (Sequence, ValuesView)) and not isinstance(X, (str, bytes)):
         X = _stack(list(X), name)
     if isinstance(X, Tensor):
         if X.is_nested:
@@ -83,7 +83,7 @@ def _stack(items: Sequence[Any], name: str) -> Array:
 
 
 def _holds_arrays(items: Sequence[Any]) -> bool:
-    if any(isinstance(item, Tensor | np.ndarray) for item in items):
+    if any(isinstance(item, (Tensor, np.ndarray)) for item in items):
         return True
     return len(items) > 0 and isinstance(items[0], list | tuple) and _holds_arrays(items[0])
 

@@ -117,9 +117,9 @@ def unpacked(X: Any, picker: Picker) -> Any:
         return picker.batch(X.tensors)
     if isinstance(X, Mapping) and not is_sparse(X):  # One of SciPy's formats is a dict.
         return picker.batch(X)
-    if isinstance(X, ValuesView | deque) and len({getattr(x, "shape", ()) for x in X}) < 2:
+    if isinstance(X, (ValuesView, deque)) and len({getattr(x, "shape", ()) for x in X}) < 2:
         X = list(X)
-    if isinstance(X, list | tuple) and X and (is_record(X[0], picker.key) or _is_named(X[0])):
+    if isinstance(X, (list, tuple)) and X and (is_record(X[0], picker.key) or _is_named(X[0])):
         return list(map(picker.sample, X))
     return picker.arranged(X)
 

@@ -1,7 +1,6 @@
 """Find the data in what a dataset or a loader gives, among labels, names and other company."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from numbers import Number
 from typing import Any
@@ -47,7 +46,7 @@ class Picker:
 
     def _data(self, item: Any, ndim: int) -> Any:
         item = self._restored(_as_mapping(item) if isinstance(self.key, str) else item)
-        if isinstance(item, tuple | list) and item:
+        if isinstance(item, (tuple, list)) and item:
             if isinstance(self.key, int):
                 return self._named(item, self.key)
             if ndim > 1 or _has_company(item):
@@ -70,14 +69,14 @@ class Picker:
     def _floating(self, item: Mapping[Any, Any], ndim: int) -> Any:
         found = []
         for key, value in item.items():
-            with suppress(TypeError, ValueError):
+            try:
                 array = as_array(self._restored(value))
-                real = (
-                    array.is_floating_point()
-                    if isinstance(array, Tensor)
-                    else array.dtype.kind == "f"
-                )
-                found += [key] * (real and array.ndim >= ndim)
+            except (TypeError, ValueError):
+                continue
+            real = (
+                array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind == "f"
+            )
+            found += [key] * (real and array.ndim >= ndim)
         if len(found) != 1:
             count = f"several ({found[:8]})" if found else "none"
             raise TypeError(

@@ -34,8 +34,8 @@ def files_in(folder: Path) -> list[Path]:
 
 
 @contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Name one file of a folder in any error that its content causes."""
+def naming(name: object, doubt: str = ". Repair it or move it away.") -> Iterator[None]:
+    """Name a file in any error that its content causes."""
     try:
         yield
     except (ImportError, MemoryError, PermissionError):
@@ -43,7 +43,7 @@ def naming(name: str) -> Iterator[None]:
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
     except Exception as error:  # Each library has classes of its own for a damaged file.
-        raise ValueError(f"{name} cannot be read. Repair it or move it away. ({error})") from error
+        raise ValueError(f"{name} cannot be read{doubt} ({error})") from error
 
 
 def _natural(name: str) -> list[int | str]:

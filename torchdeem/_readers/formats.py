@@ -1,11 +1,10 @@
 """Read a file or folder: choose the reader, lay the samples out, and apply the mask."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
-from .folders import has_suffix
+from .folders import has_suffix, naming
 from .layout import arrange
 from .masks import check_values, fit_mask, mask_empty_entries, mask_infinite_diagonal
 from .records import ReadOptions, Samples
@@ -37,19 +36,9 @@ def read(path: Path, options: ReadOptions) -> Samples:
     return samples
 
 
-@contextmanager
-def blamed(path: Path, kind: str) -> Iterator[None]:
+def blamed(path: Path, kind: str) -> AbstractContextManager[None]:
     """Name `path`, which is read as `kind`, in any error that its content causes."""
-    try:
-        yield
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    except Exception as error:  # Each library has classes of its own for a damaged file.
-        raise ValueError(
-            f"{path} cannot be read as {kind}; is it damaged, or in another format? ({error})"
-        ) from error
+    return naming(path, f" as {kind}; is it damaged, or in another format?")
 
 
 def check_file(path: Path) -> None:

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST_PYTHON ?= python3.10
-LOWEST ?= .venv-lowest
+LOWEST ?= $(or $(TMPDIR),/tmp)/torchdeem-lowest
 PYTEST := pytest -q --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 .PHONY: demo test test-lowest lint
@@ -13,7 +13,7 @@ test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
 
 test-lowest: $(LOWEST)/installed
-	OMP_NUM_THREADS=1 $(LOWEST)/bin/$(PYTEST)
+	OMP_NUM_THREADS=1 PYTHONPATH="$(CURDIR)" $(LOWEST)/bin/$(PYTEST)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -86,6 +86,9 @@ def test_pictures_come_first_and_the_model_keeps_the_way_to_the_others():
     assert clusters("p.csv") == clusters("o/labels.csv") and len(clusters("p.csv")) == 12
     with pytest.raises(ValueError, match=r"No file in a matches --files '\*\.nii'"):
         load(files="*.nii")
+    Image.new("L", (9, 9)).save("a/second.png")
+    with pytest.raises(ValueError, match=r"second\.png is 9 x 9.*pass --files '\*\.npy'"):
+        load()
 
 
 def test_two_kinds_of_file_for_each_person_are_named():

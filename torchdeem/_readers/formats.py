@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from .folders import has_suffix, naming
@@ -18,13 +19,8 @@ def read(path: Path, options: ReadOptions) -> Samples:
     kind, files, notes = choose_files(path, options) if path.is_dir() else (_format(path), {}, [])
     _check_options(path, kind, options)
     with blamed(path, kind.name):
-        if not files:
-            samples = kind.read(path, options)
-        elif kind.read_files is None:
-            samples = stack(kind.read, files, options)
-        else:
-            samples = kind.read_files(files, options)
-        samples = arrange(replace(samples, notes=[*notes, *samples.notes]), options)
+        samples = _read_files(kind, files, notes, options) if files else kind.read(path, options)
+        samples = arrange(samples, options)
     if options.mask is not None:
         mask = _read_mask(options.mask)
         with blamed(options.mask, "a mask"):
@@ -48,6 +44,17 @@ def check_file(path: Path) -> None:
         raise ValueError(f"{path} is empty.")
     if has_suffix(path, (".xlsx", ".xls", ".ods")):
         raise ValueError(f"{path} is a workbook. Save the sheet as CSV and pass that file.")
+
+
+def _read_files(
+    kind: Format, files: dict[str, Path], notes: list[str], options: ReadOptions
+) -> Samples:
+    try:
+        samples = (kind.read_files or partial(stack, kind.read))(files, options)
+    except ValueError as error:  # Perhaps the skipped files were meant.
+        hints = [note for note in notes if "--files" in note]
+        raise ValueError(" ".join([str(error), *hints])) from error
+    return replace(samples, notes=[*notes, *samples.notes])
 
 
 def _check_options(path: Path, kind: Format, options: ReadOptions) -> None:

@@ -101,6 +101,8 @@ def test_weights_and_covariates_are_routed():
         assert pipeline.score(X) == pytest.approx(densities.mean())
         weighted = np.average(densities, weights=weight)
         assert pipeline.score(X, sample_weight=weight) == pytest.approx(weighted)
+        if sklearn.__version__.startswith("1.6."):  # Its Pipeline must ask for weights itself.
+            pipeline.set_score_request(sample_weight=True)
         search = GridSearchCV(pipeline, {"deem__n_clusters": [1, 2]}, cv=2, error_score="raise")
         assert search.fit(X, sample_weight=weight).best_params_ == {"deem__n_clusters": 2}
         pipeline = make_pipeline(DEEM(random_state=0).set_fit_request(covariates="age"))

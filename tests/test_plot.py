@@ -56,7 +56,7 @@ def test_vectors_are_lines():
 def test_long_jagged_vectors_are_rows_of_a_heat_map():
     model, _ = fitted((120,), model=DEEM(3, random_state=0))
     model.means_.normal_(generator=torch.Generator().manual_seed(0))
-    np.testing.assert_allclose(images(plot.means(model)), [model.means_])
+    np.testing.assert_allclose(images(plot.means(model)), model.means_[None])
 
 
 def test_matrices_are_panels():
@@ -67,7 +67,7 @@ def test_matrices_are_panels():
     assert 0 < model.support_.sum() < 12
     expected = model.coef_.where(model.support_, torch.nan)
     np.testing.assert_allclose(images(plot.discriminant(model)), expected)
-    np.testing.assert_array_equal(images(plot.support(model)), [model.support_])
+    np.testing.assert_array_equal(images(plot.support(model)), model.support_[None])
     for shown, factor in zip(images(plot.covariances(model)), model.covariances_, strict=True):
         np.testing.assert_allclose(shown, factor / factor.diagonal().max(), rtol=1e-6)
 
@@ -80,7 +80,7 @@ def test_higher_orders_show_the_slices_that_differ():
     np.testing.assert_allclose(panels["cluster 1\n[0, :, 0, :]"], model.means_[1, 0, :, 0, :])
     np.testing.assert_allclose(panels["cluster 2\n[1, :, 2, :]"], model.means_[2, 1, :, 2, :])
     assert "5 of 6 slices" in figure.axes[0].get_title()
-    np.testing.assert_array_equal(images(plot.support(model)), [model.support_.sum((0, 2))])
+    np.testing.assert_array_equal(images(plot.support(model)), model.support_.sum((0, 2))[None])
 
 
 def test_colour_pictures_are_shown_in_colour():

@@ -41,7 +41,8 @@ def steady_twin(loader: Any) -> tuple[Any, bool]:
         changes |= {"sampler": order, "drop_last": False}
         if isinstance(batches, BatchSampler):
             changes["batch_sampler"] = BatchSampler(order, batches.batch_size, drop_last=False)
-        if torch.get_default_device().type == "cpu":  # Or a pass would advance the global one.
+        # torch 2.6 fails in `get_default_device` once the default has been set back to None.
+        if torch.empty(0).device.type == "cpu":  # Or a pass would advance the global one.
             changes["generator"] = torch.Generator()
     twin = copy.copy(loader)
     vars(twin).update(changes, _iterator=None)

@@ -105,6 +105,16 @@ def test_new_files_are_laid_out_by_their_coordinates(version, capsys):
         np.testing.assert_allclose(file["values"][labels[1]], X[1::2].mean(0), atol=1e-4)
 
 
+def test_a_fit_to_an_xarray_lays_out_files_too():
+    xarray = pytest.importorskip("xarray")
+    x = xarray.DataArray(X, {"lat": LAT, "lon": LON}, ("time", "lat", "lon"))
+    model = torchdeem.DEEM(2, random_state=0).fit(x)
+    model.save("model.pt")
+    save("x.nc", X[:, ::-1], {"time": None, "lat": LAT[::-1], "lon": LON})
+    assert run("predict model.pt x.nc --out p.csv") == 0
+    assert clusters("p.csv") == model.labels_.tolist()
+
+
 def test_coordinates_of_text_in_the_classic_format():
     path = save("x.nc", X[:, :2, 0], {"time": None, "band": None}, VERSIONS[1])
     with netCDF4.Dataset(path, "a") as file:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,8 +29,7 @@ def remember(model: DEEM, samples: Samples, data: Path, options: ReadOptions) ->
         "mask": mask.absolute().relative_to(data.absolute()).as_posix()
         if mask and inside
         else None,
-        "axes": samples.axes
-        and [[axis.name, axis.labels and [*axis.labels]] for axis in samples.axes],
+        "axes": [[axis.name, axis.labels and [*axis.labels]] for axis in samples.axes or ()],
         "pixel_types": samples.pixel_types and [*samples.pixel_types],
         "files": options.files,
         "version": _VERSION,
@@ -44,6 +44,7 @@ def recall(model: DEEM | TensorGMM, file: Path, data: Path, options: ReadOptions
     columns = kept.get("columns") or getattr(model, "feature_names_in_", None)
     columns = None if columns is None else tuple(map(str, columns))
     axes = tuple(Axis(*axis) for axis in kept.get("axes") or ())
+    axes = axes or tuple(_fitted_axis(*axis) for axis in (model._axis_labels or {}).items())
     if not axes and columns and model.means_.shape[1:] == (len(columns),):
         axes = (Axis("", columns),)
     return replace(
@@ -58,6 +59,13 @@ def recall(model: DEEM | TensorGMM, file: Path, data: Path, options: ReadOptions
         model_axes=axes or None,
         model_pixel_types=tuple(kept.get("pixel_types") or ()) or None,
         version_1=model._input_format is None,
-        version_2=bool(model._input_format)
-        and "version" not in kept,  # Empty after a fit in Python.
+        # It is empty after a fit in Python, whose values no reader of ours had a hand in.
+        version_2=bool(model._input_format) and "version" not in kept,
     )
+
+
+def _fitted_axis(name: str, labels: list[str] | None) -> Axis:
+    """A fit in Python keeps an xarray's coordinates as the text of floats."""
+    if labels and all(re.fullmatch(r"-?\d+(\.\d+|(\.\d+)?e[-+]\d+)", text) for text in labels):
+        return Axis(name, [*map(float, labels)])
+    return Axis(name, labels)

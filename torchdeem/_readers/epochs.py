@@ -32,7 +32,7 @@ def read_fif(path: Path, options: ReadOptions) -> Samples:
         )
     info, times = held[0].info, held[0].times
     brain = {*held[0].get_channel_types()} - _AUXILIARY
-    fitted = next((a.labels for a in options.model_axes or () if a.name == "channels"), None)
+    fitted = next((a.labels for a in options.model_axes or () if a.name == "channel"), None)
     # All samples need the same channels, so only a lone file in a fit may drop its bad ones.
     dropped = [] if options.whole or fitted else info["bads"]
     kinds = dict(zip(info.ch_names, held[0].get_channel_types(), strict=True))
@@ -51,5 +51,5 @@ def read_fif(path: Path, options: ReadOptions) -> Samples:
             evoked = [mne.EvokedArray(p, kept, times[0], comment=str(i)) for i, p in planes]
             mne.write_evokeds(path, evoked, overwrite=True)
 
-    axes = Axis("epochs"), Axis("channels", names), Axis("times", times.tolist())
+    axes = Axis("epochs"), Axis("channel", names), Axis("time", times.tolist())
     return Samples(x[:, picks], notes=notes, axes=axes, maps=MapFormat("-ave.fif", save))

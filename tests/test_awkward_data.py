@@ -257,3 +257,19 @@ def test_an_outlier_in_a_stream_leaves_the_model_whole():
     model, batch = DEEM(random_state=0).fit(X), X[:20].clone()
     batch[3] += 1e9
     assert clustering_error(y, model.partial_fit(batch).predict(X)) == 0
+
+
+@pytest.mark.parametrize("loud", [2, 20, 54])
+@pytest.mark.parametrize("rest", [(), (8,)])
+def test_slices_in_other_units_in_any_proportion(loud, rest):
+    rng, y = np.random.default_rng(0), np.arange(120) % 2
+    X = rng.normal(size=(120, 60, *rest))
+    X[y == 1, :6] += 4
+    X[:, 60 - loud :] *= 1e5
+    assert clustering_error(y, DEEM(random_state=0).fit_predict(X)) == 0
+
+
+def test_far_outliers_as_the_first_rows():
+    X, y = blobs()
+    X[:2] = 1e4 + 1e4 * torch.arange(2).view(-1, *[1] * (X.ndim - 1))
+    assert clustering_error(y[2:], DEEM(random_state=0).fit_predict(X)[2:]) == 0

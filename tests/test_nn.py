@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 
 from torchdeem import DEEM, TensorGMM
 from torchdeem.datasets import simulate
-from torchdeem.nn import MomentMStep, PenalizedEStep, TensorNormalMixture
+from torchdeem.nn import MomentMStep, PenalizedEStep, SparseEStep, TensorNormalMixture, WhitenedMStep
 
 
 def soft(*shape, seed=0):
@@ -191,3 +191,29 @@ def test_bad_input_is_named():
     e_step.penalty.data[0] = -0.1
     with pytest.raises(ValueError, match="softplus"):
         e_step(X, mixture)
+
+
+@pytest.mark.parametrize(
+    ("method", "steps"),
+    [("auto", {SparseEStep, WhitenedMStep}), ("paper", {PenalizedEStep, MomentMStep})],
+)
+def test_a_fit_calls_the_public_steps(method, steps):
+    seen, X = set(), simulate("M1", separation=2, random_state=0).X
+    with torch.nn.modules.module.register_module_forward_hook(lambda m, *_: seen.add(type(m))):
+        DEEM(method=method, random_state=0).fit(X)
+    assert seen == steps
+
+
+def test_the_defaults_steps_know_no_units_and_no_first_cluster():
+    data = simulate("M3", separation=2, random_state=0, dtype=torch.float64)
+    shares = torch.nn.functional.one_hot(data.y).double()
+
+    def step(X, shares, penalty=0.15):
+        return SparseEStep(penalty)(X, WhitenedMStep()(X, shares))
+
+    found, units = step(data.X, shares), torch.logspace(-1, 1, 4, dtype=torch.float64)
+    assert (found.argmax(1) == data.optimal_labels()).float().mean() > 0.9
+    moved = step(data.X * units, shares.roll(1, 1)).roll(-1, 1)
+    torch.testing.assert_close(moved.exp(), found.exp(), atol=0.02, rtol=0)
+    penalty = torch.tensor(0.15, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda p: step(data.X, shares, p)[:2], penalty, atol=1e-3)

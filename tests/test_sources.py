@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, Dataset, SubsetRandomSampler, TensorDat
 
 from torchdeem import DEEM
 from torchdeem._data import sampling, transfer
-from torchdeem._search.sample import components
+from torchdeem._search.prepare import components
 from torchdeem.metrics import clustering_error
 
 

@@ -33,6 +33,7 @@ class Grouping:
     conclusive: bool = False  # whether it is so plainly right that the search ends
     clear: bool = False  # whether its clusters lie so far apart that no label is in doubt
     rule: Callable[[], Rule] | None = None  # makes that rule alone, if that is cheaper
+    divisible: bool = False  # whether its method does not ask if more clusters lie within these
     curved: bool = False  # whether its borders follow the graph, and so may not be linear
 
     @property

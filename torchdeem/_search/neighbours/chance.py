@@ -25,7 +25,7 @@ _LUCK = 5.0  # about one in twenty sets without clusters goes beyond this
 
 def beyond_chance(prepared: Prepared, labels: Tensor, k: int) -> bool:
     """Too many clusters for the rows that are compared get the benefit of the doubt."""
-    if k * _ROWS_A_CLUSTER > _ROWS or len(labels) < 2 * k + 4:
+    if min(k * _ROWS_A_CLUSTER, len(labels)) > _ROWS or len(labels) < 2 * k + 4:
         return True
     generator, diffuse = prepared.settings.generator, prepared.diffuse
     points = prepared.denoised

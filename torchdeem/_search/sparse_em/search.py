@@ -74,7 +74,7 @@ def _best(
     if settings.penalised or prepared.most_clusters == 1:
         return found
     # Corrections can bend clusters of any shape toward the model, but not in a few entries.
-    dense = corrected and int(rule.coef.any(1).sum()) > _SPARSE * min(sample.p, sample.n)
+    dense = corrected and int(rule.coef.any(1).sum()) > max(4, _SPARSE * min(sample.p, sample.n))
     if k == 1 or best.score > -1 or dense:
         return replace(found, evidence=-1.0, conclusive=False)
     doubtful = corrected or large

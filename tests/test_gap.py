@@ -1,4 +1,4 @@
-"""A small region that differs, under far larger variation."""
+"""The gap search: a difference that hides under far larger variation."""
 
 import numpy as np
 import pytest
@@ -8,9 +8,12 @@ from oracle import flat
 from scipy.ndimage import binary_dilation, gaussian_filter
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from torchdeem import DEEM, TensorGMM
-from torchdeem._steps.cuts import first_cuts
+from torchdeem._search.gap.cuts import best_cuts
+from torchdeem._search.gap.views import Spectra
 from torchdeem.metrics import clustering_error
 
 SIDE = 24
@@ -49,7 +52,7 @@ def test_finds_the_region_and_its_rule_holds_on_new_samples(photograph, shape):
     assert clustering_error(y, KMeans(2, n_init=1, random_state=0).fit_predict(flat(X))) > 0.4
     squares = (model.coef_[1] - model.coef_[0]).square().numpy()
     assert squares[binary_dilation(shape != 0, iterations=2)].sum() > 0.8 * squares.sum()
-    assert "found in a local region" in model.summary()
+    assert "found at a gap" in model.summary()
 
 
 @pytest.mark.parametrize("places", [[(6, 6)], [(5, 17), (17, 8)]])
@@ -61,20 +64,30 @@ def test_counts_the_clusters(photograph, places):
 
 def test_the_rule_covers_both_places_of_one_difference(photograph):
     model = fit(planted(photograph, 240, [-blob((5, 5)) - blob((18, 17))])[0])
-    assert "local region" in model.summary()
+    assert "at a gap" in model.summary()
     assert model.support_[5, 5] and model.support_[18, 17] and not model.support_[4, 20]
 
 
-def test_claims_no_region_where_there_is_none(photograph):
+@pytest.mark.filterwarnings("ignore:The data looks like a single cluster")
+def test_claims_no_gap_where_the_graph_knows_better(photograph):
     for X in (crops(photograph, 200, 1), load_digits(n_class=2).images):
-        assert "local" not in fit(X).summary()
+        assert "gap" not in fit(X).summary()
 
 
 def test_names_a_second_partition_and_gives_either(photograph):
     X, lesion = planted(photograph, 200, [-blob((8, 8))])
     kind = np.arange(200) // 2 % 2
     X = X + 4 * X.std() * kind[:, None, None] * np.sin(np.arange(SIDE, dtype="f4") / 3)
-    assert 'another partition stands out too, which init="graph" gives' in fit(X).summary()
+    model = fit(X)
+    assert "stands out too, in alternatives_" in model.summary()
+    listed = [model.labels_, *(each["labels"] for each in model.alternatives_)]
+    for truth in (lesion, kind):
+        labels = min(listed, key=lambda each: clustering_error(truth, each))
+        assert clustering_error(truth, fit(X, init=labels).labels_) < 0.05
+    X = np.concatenate([X, X[:9]])  # Copies are one row to the search.
+    (other,) = fit(X).alternatives_
+    assert other["labels"].shape == (209,) and (other["labels"][:9] == other["labels"][200:]).all()
+    X = X[:200]
     assert clustering_error(lesion, fit(X, init="scan").labels_) < 0.05
     assert clustering_error(kind, fit(X, init="graph").labels_) < 0.05
 
@@ -119,7 +132,7 @@ def test_stays_on_the_device(photograph):
     X, y = planted(photograph, 90, [-2 * blob((8, 8)), 2 * blob((17, 15))])
     with fake_gpu(counting=False):
         model = fit(torch.from_numpy(X).to(GPU), 3)
-        assert model.coef_.device == GPU and "local region" in model.summary()
+        assert model.coef_.device == GPU and "at a gap" in model.summary()
         assert clustering_error(y, model.labels_.cpu()) < 0.05
 
 
@@ -130,12 +143,51 @@ def test_finds_a_region_that_goes_with_a_site(photograph):
     assert clustering_error(y, model.labels_) < clustering_error(y, fit(X).labels_) + 0.03 < 0.1
 
 
-def test_first_cuts_see_through_a_confounded_site():
-    rng, y = np.random.default_rng(0), np.arange(400) % 2
-    site = (rng.random(400) < 0.3 + 0.4 * y) - 0.5
-    site = (site - site.mean()) / np.linalg.norm(site - site.mean())
-    scores = 4 * y + rng.normal(size=(20, 400))
-    residuals = scores - np.outer(scores @ site, site)
-    cuts = first_cuts(torch.tensor(residuals), torch.tensor(site)[None]).numpy()
-    optimal, blurred = ((scores > 2) != y).mean(), ((residuals > 0) != y).mean()
-    assert (cuts != y).mean() < optimal + 0.01 < blurred - 0.01
+@pytest.mark.parametrize("share", [0.5, 0.06])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_finds_a_difference_in_many_places_in_any_order(photograph, share, shuffled):
+    rng, X = np.random.default_rng(0), crops(photograph, 300, 3)
+    y = np.arange(300) < 300 * share
+    X[y] += X.std() * sum(blob(at, (1, 1)) for at in rng.integers(0, SIDE, (6, 2)))
+    if shuffled:
+        X = X[:, rng.permutation(SIDE)][:, :, rng.permutation(SIDE)]
+    assert clustering_error(y, fit(X).labels_) < 0.02
+
+
+def long_clusters(k, n):
+    rng = np.random.default_rng(0)
+    y, X = rng.integers(0, k, n), rng.normal(size=(n, 8)) * [12, 1, 1, 1, 1, 1, 1, 1]
+    X[:, 1] += 9 * y
+    return X @ np.linalg.qr(rng.normal(size=(8, 8)))[0], y
+
+
+@pytest.mark.parametrize(("k", "n"), [(2, 2500), (3, 500), (4, 1500)])
+def test_parallel_long_clusters_in_a_fit_and_a_stream(k, n):
+    X, y = long_clusters(k, n)
+    assert clustering_error(y, fit(X, k).labels_) < 0.01
+    model = DEEM(k, random_state=0)
+    for rows in np.split(X, n // 250):
+        model.partial_fit(rows)
+    assert clustering_error(y, model.predict(X)) < 0.01
+
+
+def test_left_out_predictions_are_those_of_refits():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(30, 50, generator=generator, dtype=torch.float64)
+    target = torch.randn(1, 30, generator=generator, dtype=torch.float64)
+    spectra = Spectra.of((x @ x.T)[None], torch.full_like(target, 30**-0.5))
+    ridge = Ridge(float(spectra.ridges()[0, 1]))
+    expected = cross_val_predict(ridge, x.numpy(), target[0].numpy(), cv=LeaveOneOut())
+    np.testing.assert_allclose((target @ spectra.left_out())[1, 0], expected, atol=1e-8)
+    np.testing.assert_allclose(spectra.predictions(target)[1, 0], expected, atol=1e-8)
+
+
+def test_the_best_cut_is_that_of_trying_each():
+    scores = np.random.default_rng(0).gamma(2, size=(4, 60))
+    for row, sides in zip(scores, best_cuts(torch.tensor(scores)).sides, strict=True):
+        pairs = [np.split(np.sort(row), [at]) for at in range(4, 57)]
+        merits = [
+            np.log((b.mean() - a.mean()) / (a.std() + b.std())) - 2 / min(len(a), len(b)) ** 0.5
+            for a, b in pairs
+        ]
+        assert np.array_equal(sides, row >= pairs[np.argmax(merits)][1][0])

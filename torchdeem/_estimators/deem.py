@@ -41,7 +41,11 @@ class DEEM(MixtureEstimator):
         verbose: whether to show progress; `"auto"` does so on a terminal, for a slow fit.
         batch_key: the entry of dict or tuple batches that holds the samples; by default a dict's
             one floating tensor, and a tuple's first entry.
+        min_cluster_size: the fewest samples of a cluster. With `"auto"` or a range, smaller ones
+            join the others; with one K, they raise an error.
     """
+
+    min_cluster_size: int | None = None  # Older pickles have none of their own.
 
     def __init__(
         self,
@@ -62,6 +66,7 @@ class DEEM(MixtureEstimator):
         batch_size: int | None = None,
         verbose: bool | str = "auto",
         batch_key: str | int | None = None,
+        min_cluster_size: int | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -80,6 +85,7 @@ class DEEM(MixtureEstimator):
         self.batch_size = batch_size
         self.verbose = verbose
         self.batch_key = batch_key
+        self.min_cluster_size = min_cluster_size
 
     def _method(self) -> Method:
         name = arguments.choice("method", self.method, ("auto", "paper"))
@@ -87,6 +93,9 @@ class DEEM(MixtureEstimator):
 
     def _settings(self) -> Settings:
         settings = super()._settings()
+        if self.min_cluster_size is not None:
+            least = arguments.whole("min_cluster_size", self.min_cluster_size)
+            settings = replace(settings, min_size=least)
         if arguments.is_default(self.penalty):
             return settings
         if callable(self.penalty):

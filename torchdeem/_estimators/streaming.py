@@ -30,6 +30,11 @@ Update = tuple[Fitted, Tensor | None, dict[str, Any]]  # with its axes and its P
 
 def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> None:
     settings, first = estimator._settings(), not estimator.__sklearn_is_fitted__()
+    if first and settings.min_size:
+        raise ValueError(
+            "min_cluster_size needs all samples, and a first partial_fit sees one batch. Call fit, "
+            "which also takes a loader, or set min_cluster_size=None."
+        )
     if first:
         data = fitting.read_data(estimator, X, settings, Ranks(), mask=mask, covariates=covariates)
     else:

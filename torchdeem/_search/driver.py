@@ -17,6 +17,7 @@ from .count import FEW, worth_trying
 from .em.low_rank import wants_low_rank
 from .far_apart import mending
 from .finish.axes import score_axes
+from .finish.small import dissolved, fewer_clusters, with_room
 from .labels import labels_by, matching
 from .likelihood import Standard
 from .method import Alternative, Fit, Method
@@ -54,6 +55,7 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
     """Fit the uncentred `source`. Every rank gets the same outcome."""
     if settings.automatic:
         settings = replace(settings, clusters=_counts(method, source, settings))
+    settings = with_room(settings, source)
     ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
     kept: list[Source] = []
     others: list[Alternative] = []
@@ -70,7 +72,11 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
         return replace(found, fit=replace(found.fit, alternatives=[]), filler=filler)
 
     found = ranks.lead(search, source.device)
-    found = _on_all_rows(method, found, source, drawn, lambda: kept[0], settings)
+    found, whole = _on_all_rows(method, found, source, drawn, lambda: kept[0], settings)
+    if settings.min_size:
+        if (large := dissolved(found.fit, whole, source, settings)) is None:
+            return fit(method, source, fewer_clusters(settings, found.fit.mixture.weights.shape[1]))
+        found = replace(found, fit=large)
 
     def conclude() -> Outcome:
         result = _renumbered(found.fit, kept[0], settings)
@@ -103,7 +109,7 @@ def _on_all_rows(
     drawn: Sample,
     sample: Callable[[], Source],
     settings: Settings,
-) -> _Searched:
+) -> tuple[_Searched, Source]:
     """Mend and refine what the search `found`. Only the first rank has its scaled `sample`."""
     ranks, fit, scaling, regrouped = source.ranks, found.fit, found.scaling, None
     fill = Imputer(found.filler) if found.filler else None
@@ -122,7 +128,7 @@ def _on_all_rows(
         fit, whole, _ = _alternated(method, fit, whole, settings)
     if mendable and ranks.lead(lambda: mending.has_empty(fit, sample()), source.device):
         fit = mending.filled(fit, whole)
-    return replace(found, fit=fit, regression=whole.regression)
+    return replace(found, fit=fit, regression=whole.regression), whole
 
 
 def _counts(method: Method, source: Source, settings: Settings) -> tuple[int, ...]:

@@ -28,6 +28,7 @@ class Settings:
     schedule: Callable[[int], float] | None = None
     shrinkage: float | None = None
     automatic: bool = False  # whether the data says how many `clusters` are worth a try
+    min_size: int | None = None  # the fewest rows of a cluster
     init: str = "auto"  # or the one start to use
     n_init: int | None = None
     max_iter: int | None = None
@@ -49,7 +50,8 @@ class Settings:
     def terms(self) -> dict[str, Any]:
         """What the ranks of a shared fit must agree on."""
         names = ("clusters", "automatic", "penalties", "penalised", "shrinkage", "max_iter", "tol")
-        return {name: getattr(self, name) for name in names} | {"warm_start": bool(self.previous)}
+        others = {"warm_start": bool(self.previous), "min_cluster_size": self.min_size}
+        return {name: getattr(self, name) for name in names} | others
 
     def limits(self, max_iter: int, tol: float) -> Limits:
         """The user's limits, or these where there are none."""

@@ -5,18 +5,18 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-_HOST_COPY = 2**27  # bytes of centred data worth keeping beside an input on the same device
+_HOST_COPY = 2**27  # bytes of centred data always worth keeping beside an input on the same device
 _BLIND_UPLOAD = 2**30  # bytes sent at once to a device whose free memory is unknown
 
 
 def worth_holding(size: int, origin: torch.device, device: torch.device) -> bool:
     """Whether to keep a centred copy of `size` bytes on `device`, instead of reading it anew."""
-    if origin == device:
-        return size <= _HOST_COPY
+    if origin == device and size <= _HOST_COPY:
+        return True
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return size <= (torch.cuda.mem_get_info(device)[0] + cached) // 3
-    return size <= _BLIND_UPLOAD
+    return origin != device and size <= _BLIND_UPLOAD
 
 
 def on_device(batches: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:

@@ -17,7 +17,6 @@ from .._data.names import Names, arranged_sample
 from .._data.per_row import check_order, read_per_row
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
-from .._data.sampling import draw_sample
 from .._data.source import PerRow, Source
 from .._data.validation import open_source, with_covariates
 from .._low_rank import is_thin
@@ -171,12 +170,11 @@ def run_fit(
     shown = estimator.verbose if source.ranks.rank == 0 else False
     with computing(source.device), reporting.progress(shown) as tick:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
-        outcome = driver.fit(estimator._method(), source, replace(settings, tick=tick))
+        outcome, sample = driver.fit(estimator._method(), source, replace(settings, tick=tick))
         reporting.require_representable(outcome.model)
         assert source.grid is not None
         fitted = Fitted(outcome.model, source.grid, outcome.regression)
         values = details(outcome, source.total)
-        sample = draw_sample(source, values["n_clusters_"], settings.generator).source
         adjustable = estimator._method().robust and settings.shrinkage is None
         set_aside = outcome.outliers / outcome.distinct
         how = calibration.Estimation(source.total, values["shrinkage_"], set_aside, adjustable)

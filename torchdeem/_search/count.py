@@ -1,6 +1,7 @@
 """Which numbers of clusters are worth a search, where the user names none."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 
@@ -19,19 +20,37 @@ _MOST_COMMUNITIES, _ROWS_A_COMMUNITY, _RUNG = 256, 8, 1.15
 _COMPONENTS, _STEPS = 32, 9
 _SURPRISE = 0.2  # the power of its surprise by which an edge within a cluster counts
 _MODULAR = 0.4  # the graph of one large, diffuse cluster has no partition of this modularity
+_LARGER = {1: 900, 900: 2700}  # the room of the next sample, if one shows very many clusters
+_ROOM_FOR_CLUMPS = 1600
 
 
-def worth_trying(prepared: Prepared, last: bool) -> tuple[int, ...]:
+@dataclass(frozen=True)
+class Count:
+    clusters: tuple[int, ...]  # none, if a larger sample would show more
+    room: int = 1  # the next sample is to be as large as for this many clusters
+
+
+def worth_trying(prepared: Prepared, room: int, exhaustive: bool) -> Count:
     """The count of clusters that lie far apart, else of the graph's communities, else a few.
 
-    Unless this sample is the `last`, none means that a larger one would show more clusters.
+    The sample has `room` for so many clusters, and is `exhaustive` if it holds every row.
     """
-    n = prepared.sample.n
+    if room == _ROOM_FOR_CLUMPS:  # A smaller sample has shown that they do not lie far apart.
+        return Count(_overlapping(prepared), room)
     apart = separated(prepared, None)
     if apart and apart.k > _MANY and (apart.clean or (apart.even and prepared.diffuse)):
-        return (apart.sound,) if last or (apart.clean and n > _ENOUGH * apart.k) else ()
+        enough = exhaustive or (apart.clean and prepared.sample.n > _ENOUGH * apart.k)
+        return Count((apart.sound,)) if enough or room not in _LARGER else Count((), _LARGER[room])
     if apart and apart.clean and apart.sound > 1:
-        return (apart.sound,)
+        return Count((apart.sound,))
+    if prepared.clumped and not exhaustive:
+        # A clump with fewer sampled rows than a row has neighbours joins another by chance.
+        return Count((), _ROOM_FOR_CLUMPS)
+    return Count(_overlapping(prepared))
+
+
+def _overlapping(prepared: Prepared) -> tuple[int, ...]:
+    n = prepared.sample.n
     few = tuple(k for k in FEW if k <= max(1, n // 4))
     if n < _FEWEST_LINKED:
         return few

@@ -13,7 +13,7 @@ from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
 from .._steps.impute import Imputer
-from .count import FEW, worth_trying
+from .count import FEW, Count, worth_trying
 from .em.low_rank import wants_low_rank
 from .far_apart import mending
 from .finish.axes import score_axes
@@ -26,7 +26,6 @@ from .prepare.prepared import Prepared
 from .prepare.scaling import find_scaling, to_data_units, to_scaled_units
 from .settings import Settings
 
-_GUESSES = (1, 900, 2700)  # the numbers of clusters for which a sample is drawn to count them
 _SEARCHES, _ROUNDS = 3, 10  # the most searches, and new effects of covariates after each
 _SETTLED = 0.01  # the move of those effects, over the spread of the clusters, that ends the rounds
 
@@ -51,12 +50,12 @@ class _Searched:
     filler: Model | None = None  # the model that imputes missing entries
 
 
-def fit(method: Method, source: Source, settings: Settings) -> Outcome:
-    """Fit the uncentred `source`. Every rank gets the same outcome."""
-    if settings.automatic:
-        settings = replace(settings, clusters=_counts(method, source, settings))
-    settings = with_room(settings, source)
-    ranks, drawn = source.ranks, draw_sample(source, max(settings.clusters), settings.generator)
+def fit(method: Method, source: Source, settings: Settings) -> tuple[Outcome, Source]:
+    """Fit the uncentred `source`. Every rank gets the same outcome, and the uncentred sample."""
+    count = _counts(method, source, settings) if settings.automatic else Count(settings.clusters)
+    settings = with_room(replace(settings, clusters=count.clusters), source)
+    ranks, room = source.ranks, max(count.room, *settings.clusters)
+    drawn = draw_sample(source, room, settings.generator, roughly=settings.automatic)
     kept: list[Source] = []
     others: list[Alternative] = []
 
@@ -90,7 +89,7 @@ def fit(method: Method, source: Source, settings: Settings) -> Outcome:
             model, found.regression, axes, replace(result, plan=None), *counts, alternatives
         )
 
-    return ranks.lead(conclude, source.device)
+    return ranks.lead(conclude, source.device), drawn.source
 
 
 def _of_all_rows(alternative: Alternative, rows: Source) -> Tensor:
@@ -131,20 +130,21 @@ def _on_all_rows(
     return replace(found, fit=fit, regression=whole.regression), whole
 
 
-def _counts(method: Method, source: Source, settings: Settings) -> tuple[int, ...]:
+def _counts(method: Method, source: Source, settings: Settings) -> Count:
     """The numbers of clusters to try. A sample that shows very many is drawn again, larger."""
 
-    def counted(sample: Source, last: bool) -> tuple[int, ...]:
+    def counted(drawn: Sample, room: int) -> Count:
+        sample = drawn.source
         own = replace(settings, clusters=(min(max(FEW), sample.n),))
         sample = _regressed_out(method, sample, own)
         sample = _filled_with_means(sample, method, own) if sample.has_missing else sample
-        return worth_trying(Prepared(find_scaling(sample, own, method.robust)[1], own), last)
+        prepared = Prepared(find_scaling(sample, own, method.robust)[1], own)
+        return worth_trying(prepared, room, drawn.exhaustive)
 
-    for k in _GUESSES:
-        drawn = draw_sample(source, k, settings.generator, roughly=True)
-        last = k == _GUESSES[-1] or drawn.exhaustive
-        if found := source.ranks.lead(partial(counted, drawn.source, last), source.device):
-            break
+    found = Count(())
+    while not found.clusters:
+        drawn = draw_sample(source, found.room, settings.generator, roughly=True)
+        found = source.ranks.lead(partial(counted, drawn, found.room), source.device)
     return found
 
 

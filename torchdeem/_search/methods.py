@@ -28,9 +28,10 @@ def groupings(prepared: Prepared) -> list[Grouping]:
     for search, inits in METHODS.values():
         if settings.init not in inits:
             continue
-        if search is not far_apart.search and not any(s.name.startswith("kmeans") for s in starts):
-            if settings.init in ("auto", "kmeans") and prepared.sample.per_row.start is None:
-                starts += kmeans_starts(prepared, settings.clusters)
+        if search is gap.search and any(each.evident for each in found) and prepared.clumped:
+            continue  # Among clumps it finds gaps inside the graph's clusters.
+        if _wants_kmeans(search, prepared) and not any(s.name.startswith("kmeans") for s in starts):
+            starts += kmeans_starts(prepared, settings.clusters)
         found += (own := search(prepared, starts))
         if own and own[0].conclusive:
             return own
@@ -38,6 +39,15 @@ def groupings(prepared: Prepared) -> list[Grouping]:
     if settings.init in ("graph", "scan") and not found and prepared.most_clusters > 1:
         raise _no_start(prepared, prepared.most_clusters)
     return found
+
+
+def _wants_kmeans(search: Search, prepared: Prepared) -> bool:
+    """Among clumps, k-means keeps far fewer of the graph's edges than the graph's own starts."""
+    sample, init = prepared.sample, prepared.settings.init
+    if search is far_apart.search or sample.per_row.start is not None:
+        return False
+    linked = prepared.most_clusters < sample.n // 4  # so that the graph has starts
+    return init == "kmeans" or (init == "auto" and not (linked and prepared.clumped))
 
 
 def starts_for(prepared: Prepared) -> list[Start]:

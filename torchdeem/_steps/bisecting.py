@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .kmeans import lloyd
-from .merging import agglomerated, compacted, group_means, grouped, ward_costs
+from .merging import Groups, group_means, merged_numbers, ward_costs
 
 _POWER_STEPS = 4
 
@@ -13,8 +13,9 @@ _POWER_STEPS = 4
 def cut_in_two(residuals: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> Tensor:
     """Labels (n,) of 2K clusters: each is cut at its mean, across its widest direction."""
     along = residuals.norm(dim=1) ** 4  # The furthest rows give a first direction.
+    groups = Groups(labels, k)
     for _ in range(_POWER_STEPS):
-        pull = grouped(residuals, labels, k, along if weight is None else along * weight)[1]
+        pull = groups.sums(along if weight is None else along * weight, residuals)[0]
         along = normalize(pull, eps=1e-30)[labels].mul_(residuals).sum(1)
     return 2 * labels + (along > 0)
 
@@ -37,5 +38,5 @@ def merged(
     x: Tensor, labels: Tensor, count: int, k: int, weight: Tensor | None, steps: int
 ) -> Tensor:
     """From `count` clusters down to `k` by Ward's criterion, and then `steps` of k-means."""
-    owners = agglomerated(*group_means(x, labels, count, weight), ward_costs, k)
-    return lloyd(x, compacted(owners)[0][labels], k, weight, steps)
+    owners = merged_numbers(*group_means(x, labels, count, weight), ward_costs, k)[0]
+    return lloyd(x, owners[labels], k, weight, steps)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .merging import group_means
 
-_CHECK_EVERY = 3  # Lloyd iterations between host synchronisations
+_CHECKS = (4, 7, 11, 18)  # the iterations at which the host asks whether all runs have settled
 _BLOCK = 2**21  # distances held at once
 _SETTLED = 1e-4  # relative gain in explained scatter below which the iterations stop
 
@@ -46,9 +46,9 @@ def kmeans_runs(
         sizes = members.sum(2, keepdim=True)
         centres = torch.where(sizes > 0, members @ views / sizes, centres)
         squares = centres.square().sum(2, keepdim=True)
-        if iteration % _CHECK_EVERY < 2 and iteration > 2:
+        if iteration in _CHECKS or iteration + 1 in _CHECKS:
             explained = (sizes * squares).view(count, n_init, k).sum(2)
-            if iteration % _CHECK_EVERY and bool((explained <= before * (1 + _SETTLED)).all()):
+            if iteration in _CHECKS and bool((explained <= before * (1 + _SETTLED)).all()):
                 break
             before = explained
     return scores.max(2).indices, (sizes * squares).view(count, n_init, k).sum(2)

@@ -8,18 +8,29 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 APART = 36.0  # the squared distance, in deviations, at which two clusters are far apart
+_HOST_WORK = 2**24  # products in a round of merges, up to which launching them is most of its time
 Costs = Callable[[Tensor, Tensor], Tensor]  # (m, m) of merges, from sizes (m,) and means (m, d)
 
 
+class Groups:
+    """Rows sorted by label, for sums in time that does not grow with K."""
+
+    def __init__(self, labels: Tensor, k: int) -> None:
+        ordered, self.order = labels.sort(stable=True)  # `index_add` is not repeatable on CUDA.
+        self.offsets = torch.searchsorted(ordered, torch.arange(k, device=labels.device))
+
+    def sums(self, weight: Tensor | None, *columns: Tensor) -> list[Tensor]:
+        """(K, d) for each of `columns` (n, d)."""
+        shares = None if weight is None else weight[self.order]
+        return [
+            embedding_bag(self.order, x, self.offsets, mode="sum", per_sample_weights=shares)
+            for x in columns
+        ]
+
+
 def grouped(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Sizes (K,) and sums (K, d) of `x` (n, d) by label, in time that does not grow with K."""
-    ordered, order = labels.sort(stable=True)  # Unlike `index_add`, this is repeatable on CUDA.
-    offsets = torch.searchsorted(ordered, torch.arange(k, device=x.device))
-    shares = None if weight is None else weight[order]
-    sizes, sums = (
-        embedding_bag(order, values, offsets, mode="sum", per_sample_weights=shares)
-        for values in (torch.ones_like(x[:, :1]), x)
-    )
+    """Sizes (K,) and sums (K, d) of `x` (n, d) by label."""
+    sizes, sums = Groups(labels, k).sums(weight, torch.ones_like(x[:, :1]), x)
     return sizes[:, 0], sums
 
 
@@ -65,6 +76,26 @@ def agglomerated(
 
     The larger of two keeps its number.
     """
+    return _merges(*_where_cheapest(sizes, means), costs, k, limit).to(sizes.device)
+
+
+def merged_numbers(
+    sizes: Tensor, means: Tensor, costs: Costs, k: int, limit: float = math.inf
+) -> tuple[Tensor, int]:
+    """The same, numbered from 0 without gaps, and how many are left."""
+    owners, count = compacted(_merges(*_where_cheapest(sizes, means), costs, k, limit))
+    return owners.to(sizes.device), count
+
+
+def _where_cheapest(sizes: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+    """A few means go to the host, since each round of merges would wait for their device."""
+    if len(means) * means.numel() > _HOST_WORK:
+        return sizes, means
+    both = torch.cat([sizes[:, None], means], 1).cpu()
+    return both[:, 0].contiguous(), both[:, 1:].contiguous()
+
+
+def _merges(sizes: Tensor, means: Tensor, costs: Costs, k: int, limit: float) -> Tensor:
     numbers = torch.arange(len(sizes), device=sizes.device)
     place = numbers
     while (m := len(sizes)) > k:

@@ -15,11 +15,11 @@ from ..._steps.covariance import add_diagonal, shrink, whiteners
 from ..._steps.kmeans import lloyd, nearest_mean
 from ..._steps.merging import (
     APART,
-    agglomerated,
     compacted,
     deviance_costs,
     free_cost,
     group_means,
+    merged_numbers,
     squared_distances,
 )
 
@@ -97,7 +97,8 @@ def _moved(
     labels = labels.index_copy(0, (misfit * (weight > 0)).topk(pulled).indices, singles)
     sizes, means = group_means(z, labels, count + pulled, weight)
     limit = torch.inf if k else free_cost(z.shape[1])
-    labels, count = compacted(agglomerated(sizes, means, deviance_costs, k or 1, limit)[labels])
+    owners, count = merged_numbers(sizes, means, deviance_costs, k or 1, limit)
+    labels = owners[labels]
     # A mean of few rows is mostly their noise, which would keep the rest of their cluster away.
     sizes, means = group_means(z, labels, count, weight)
     offsets = (z.shape[1] / sizes.clamp_min(1) - means.square().sum(1)) / 2 + sizes.log()

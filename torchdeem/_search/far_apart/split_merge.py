@@ -129,9 +129,11 @@ def wholes_of(mixture: Mixture, rows: Source) -> Tensor:
     counts = sizes + sizes[:, None]
     ratios = ((margins + margins.T).square() * counts / (squares + squares.T)).nan_to_num(math.inf)
     ratios = ratios.where(counts >= _FEWEST_COMPARED, math.inf)
+    # A batch has few rows to show the spread, and a stream has one chance at a late cluster.
+    blended = ratios < _BLENDED * (1 + (2 / counts.clamp_min(1)).sqrt())
     numbers = wholes = torch.arange(k, device=means.device)
     for _ in range(4):
-        wholes = wholes.minimum(wholes.where(ratios < _BLENDED, k).amin(1))
+        wholes = wholes.minimum(wholes.where(blended, k).amin(1))
     touching = ((ratios < APART) & (wholes != wholes[:, None])).any(1)
     return wholes.where(~(touching & (wholes == wholes[:, None])).any(1), numbers)
 

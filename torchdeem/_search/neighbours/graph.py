@@ -8,12 +8,15 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
 from ..._linalg import eigvalsh
+from ..._steps.bisecting import pieces
 from ..._steps.covariance import shrink, whiteners
-from ..._steps.merging import grouped
+from ..._steps.merging import group_means, grouped
 
 _NEIGHBOURS, _DIFFUSE_NEIGHBOURS = 12, 25
 _WHITENING = 0.15  # the power of their variances by which diffuse components are divided
 _BLOCK = 512  # rows compared with the whole sample at once
+_CELL, _CANDIDATES = 128, 3000  # rows that share their candidates, where there are too many for all
+_CELL_COMPONENTS = 64
 _PROBES = 1500  # rows whose neighbourhoods set the metric
 
 
@@ -32,7 +35,8 @@ class Graph:
         n = len(scores)
         most = min(_DIFFUSE_NEIGHBOURS, n // 8 + 3) if diffuse else _NEIGHBOURS
         count = min(most, max(3, int(n / k / (1.3 if diffuse else 1.5))), n - 1)
-        near = _neighbours(directions(scores) if diffuse else _coordinates(scores, count), n, count)
+        x = directions(scores) if diffuse else _coordinates(scores, count)
+        near = _by_cells(x, count) if diffuse and n > 2 * _CANDIDATES else _neighbours(x, n, count)
         rows = torch.arange(n, device=scores.device)
         common = _shared(torch.cat([rows[:, None], near], 1))
         weights = (common.to(scores.dtype) / (2 * count + 2 - common)).flatten().repeat(2)
@@ -90,6 +94,18 @@ def _shared(circles: Tensor) -> Tensor:
         theirs = circles[block[:, 1:]]
         found.append(inside.gather(1, theirs.flatten(1)).view_as(theirs).sum(2))
     return torch.cat(found)
+
+
+def _by_cells(x: Tensor, count: int) -> Tensor:
+    """Each unit row's nearest others, among those nearest to the mean of its k-means cell."""
+    labels, cells = pieces(x[:, :_CELL_COMPONENTS].contiguous(), len(x) // _CELL, None)
+    sizes, means = group_means(x, labels, cells, None)
+    order, found = labels.argsort(stable=True), []
+    offered = (means @ x.T).topk(_CANDIDATES, sorted=False).indices
+    for rows, candidates in zip(order.split(sizes.long().tolist()), offered, strict=True):
+        closeness = (x[rows] @ x[candidates].T).masked_fill_(rows[:, None] == candidates, -2)
+        found.append(candidates[closeness.topk(count, sorted=False).indices])
+    return torch.cat(found)[order.argsort()]
 
 
 def _coordinates(scores: Tensor, count: int) -> Tensor:

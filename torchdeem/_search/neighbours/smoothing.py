@@ -25,9 +25,11 @@ def smoothed(graph: Graph, points: Tensor, steps: tuple[int, ...]) -> list[Tenso
 def smoothing_starts(
     graph: Graph, points: Tensor, counts: list[int], weight: Tensor | None
 ) -> list[Start]:
-    found, most = [], max(counts)
-    for steps, x in zip(_STEPS, smoothed(graph, points, _STEPS), strict=True):
-        labels, count = pieces(x, max(most, min(len(x) // 6, 3 * most + 16)), weight)
+    """All views merge the same pieces: those of the smoothest, whose cuts noise moves least."""
+    found, most, views = [], max(counts), smoothed(graph, points, _STEPS)
+    first = pieces(views[-1], max(most, min(len(points) // 6, 3 * most + 16)), weight)
+    for steps, x in zip(_STEPS, views, strict=True):
+        labels, count = first
         for k in sorted(counts, reverse=True):
             labels, count = merged(x, labels, count, k, weight, 3), k
             again = merged(x, halved(x, labels, k, weight), 2 * k, k, weight, 3)

@@ -8,12 +8,15 @@ from ..._data.source import Source
 from ..._steps.sums import Posterior, cluster_means, entry_variances
 from ..method import Row
 from ..settings import Settings
+from .clumps import clumping
 from .components import principal_scores
 from .kmeans import kmeans_labels
 
 _COMPONENTS, MOST_COMPONENTS, _DIFFUSE_COMPONENTS = 50, 128, 256
 _ROWS_A_COMPONENT = 12  # with fewer, further components are mostly noise
 _DIFFUSE = 0.92  # the leading components' share of the variance, plus the spread of log distances
+_CLUMPED = 1.3  # normal rows have 1.0, log-normal ones 1.27, and embeddings from 1.4 to 8
+_FEWEST_CLUMPED = 600  # rows: with fewer components, a few clusters would count as clumps
 _WIDE = 4  # entries a row, from which noise has about the same variance in every component
 _NOISY = 16  # entries a row, from which tensors too may count as diffuse
 _DIRECT_WORK = 2**24  # the largest n * p * K at which k-means runs on the data itself
@@ -61,6 +64,13 @@ class Prepared:
         return (
             self._leading(count) if self.diffuse and count > self.scores.shape[1] else self.scores
         )
+
+    @cached_property
+    def clumped(self) -> bool:
+        """Whether diffuse vectors have fine structure, which no mixture of a few normals has."""
+        if self.sample.n < _FEWEST_CLUMPED or len(self.sample.dims) > 1 or not self.diffuse:
+            return False
+        return bool(clumping(self.components) > _CLUMPED)
 
     def _leading(self, count: int) -> Tensor:
         if self._scores is None or self._scores.shape[1] < count:

@@ -36,6 +36,8 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     large = tuple(allowances(sample)) != sample.dims
     if sample.n < max(_FEWEST_CHECKED, 3 * k) or (large and k > MOST_CLUSTERS):
         return []
+    if prepared.clumped:  # A vector's free covariance would hide that from the model check.
+        return []
     view = screened(sample, prepared.variances, lambda: prepared.kmeans_clusters(k)[2])
     given = sample.per_row.start
     figures, searchable = check_model(view, prepared.kmeans(k)[0] if given is None else given, k)

@@ -1,7 +1,9 @@
 """What the benchmarks share."""
 
+import argparse
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
@@ -45,6 +47,17 @@ def timed(work: Callable[..., Result], *arguments: object) -> tuple[Result, floa
     return work(*arguments), time.perf_counter() - start
 
 
+def percent(hits: Iterable[object]) -> str:
+    """The share that is true, in whole percent; empty if there are none to count."""
+    hits = [bool(hit) for hit in hits]
+    return f"{100 * np.mean(hits):.0f}" if hits else ""
+
+
+def median(values: Iterable[float], digits: int = 2) -> str:
+    values = list(values)
+    return f"{np.median(values):.{digits}f}" if values else ""
+
+
 def set_names(folder: Path, wanted: list[str] | None) -> list[str]:
     """The sets in `folder`: all of them, or those that are `wanted`."""
     names = sorted(path.stem for path in folder.glob("*.npz"))
@@ -75,3 +88,27 @@ def describe(device: str = "cpu") -> None:
         f"{name}, {torch.get_num_threads()} thread(s); torch {torch.__version__}, "
         f"scikit-learn {sklearn.__version__}"
     )
+
+
+Table = Callable[[argparse.Namespace], None]
+
+
+def table_parser(usage: str, tables: list[Table], replicates: int) -> argparse.ArgumentParser:
+    """The options that the scripts on real recordings share."""
+    names = [table.__name__ for table in tables]
+    parser = argparse.ArgumentParser(
+        description=usage, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--data", type=Path, help="without it, the real sets are left out")
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--sets", nargs="+", help="only these real sets or backgrounds")
+    return parser
+
+
+def print_tables(tables: list[Table], options: argparse.Namespace) -> None:
+    warnings.simplefilter("ignore")
+    describe()
+    for table in tables:
+        if table.__name__ in options.only:
+            table(options)

@@ -1,6 +1,8 @@
+import importlib
 import re
 import runpy
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from torchdeem import DEEM
+from torchdeem.metrics import clustering_error
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -181,6 +184,96 @@ def test_the_nearly_normal_table(script):
     rows = table(script("benchmarks/accuracy.py", "--replicates=1", "--only", "nearly_normal"))
     _, _, ours, kmeans, _ = map(float, rows["mean of the departures"])
     assert ours < kmeans
+
+
+@pytest.fixture
+def recorded(tmp_path, monkeypatch):
+    """The options that run a benchmark on one small background, with one shape of pattern."""
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    monkeypatch.setattr("recordings.SHAPES", ("boxes",))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(90, 1, 1)) + 0.3 * rng.normal(size=(90, 12, 12))
+    (tmp_path / "studies").mkdir()
+    np.savez(tmp_path / "studies" / "n400_eeg.npz", X=X)
+    return "--data", tmp_path, "--replicates=1", "--sets", "trials", "--only"
+
+
+def test_patterns_keep_to_the_allowed_entries(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    module, rng = importlib.import_module("recordings"), np.random.default_rng(0)
+    scans = rng.normal(size=(100, 12, 10, 6)).astype(np.float32)
+    scans[:, :3] = 0
+    for shape in module.SHAPES:
+        X, y, height = module.plant(scans, shape, "5%", rng)
+        assert y.sum() == 5 and height.max() == 1 and not height[:3].any()
+        assert np.array_equal((X != scans).any(0), height > 0) and (X == scans)[y == 0].all()
+
+
+def test_the_pattern_tables(script, recorded, tmp_path, monkeypatch):
+    monkeypatch.setattr("recordings.DESIGNS", {"even": ((0.5, 0.5), (1, 1))})
+    site = np.arange(40) % 2
+    X = np.random.default_rng(0).normal(size=(40, 4, 4)) + 5 * site[:, None, None]
+    np.savez(tmp_path / "studies" / "abide_fc.npz", X=X, site=np.array(["A", "B"])[site])
+    for name in ("planted", "shuffled"):
+        rows = table(script("benchmarks/patterns.py", *recorded, name, "sites"))
+        number, found, offered, ours, kmeans, _ = map(float, rows["all"])
+        assert (number, found, offered) == (1, 100, 100) and ours < 5 and kmeans > 20
+        assert rows["abide_fc"][:3] == ["40 x 4 x 4", "2", "0.0"]
+
+
+def test_the_tables_that_switch_parts_off_put_them_back(recorded, monkeypatch, capsys):
+    module = importlib.import_module("patterns")
+    monkeypatch.setattr(module, "TAIL", (200, 16, 3))
+    monkeypatch.setattr(module, "MODELS", ("M1",))
+    monkeypatch.setattr(sys, "argv", ["", "--replicates=1", "--only", "methods", "fibre"])
+    before = list(module.METHODS), module.sparse_rule._FIBRE_DISCOUNT
+    module.main()
+    assert (list(module.METHODS), module.sparse_rule._FIBRE_DISCOUNT) == before
+    methods, fibre = map(table, capsys.readouterr().out.split("###")[1:])
+    m1 = dict(zip(methods["data"], methods["M1"], strict=True))
+    assert float(m1["all methods"]) < float(m1["without sparse EM"])
+    assert fibre["M1"][1] == m1["all methods"]
+
+
+def test_the_significance_tables(recorded, monkeypatch, capsys):
+    module = importlib.import_module("significance")
+    for name, value in {"KINDS": ("skewed",), "ROWS": (40, 40), "SIGCLUST_DRAWS": 10}.items():
+        monkeypatch.setattr(module, name, value)
+    names = "count", "level", "power", "one_too_many"
+    monkeypatch.setattr(sys, "argv", ["", *map(str, recorded), *names])
+    module.main()
+    count, level, power, extent, extra = map(table, capsys.readouterr().out.split("###")[1:])
+    assert count["all"] == ["1", "0", "0"] and level["all"][:3] == ["1", "0", "0"]
+    assert power["all patterns"][:3] == ["1", "1", "100"] and float(extent["all"][2]) > 0.8
+    assert extra["2"][:3] == ["3", "1", "0"]
+
+
+def test_the_peers_find_what_is_plain(recorded):
+    sigclust = importlib.import_module("significance").sigclust
+    polytope = importlib.import_module("polytope").polytope
+    y = np.arange(90) % 3 - 1
+    X = np.random.default_rng(0).normal(size=(90, 6)) - 8 * (y[:, None] == np.arange(6))
+    assert sigclust(X[y >= 0], 0) < 0.05 < sigclust(X[y < 0], 0)
+    assert clustering_error(y[y >= 0], polytope(X, y < 0, 2, 0)) == 0
+
+
+def test_the_subtype_tables(recorded, monkeypatch, capsys):
+    module = importlib.import_module("subtypes")
+    monkeypatch.setattr(module, "LOSSES", ((0.2, 0.4),))
+    monkeypatch.setattr(sys, "argv", ["", *map(str, recorded), "accuracy", "count", "p_values"])
+    module.main()
+    accuracy, count, p_values = map(table, capsys.readouterr().out.split("###")[1:])
+    assert accuracy["2 subtypes"][1].endswith("(100)") and float(accuracy["all"][4]) > 0.5
+    assert count["2"][:2] == ["1", "100"] and p_values["one subtype"][3] == "100"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The peak memory is read from /proc.")
+def test_the_whole_brain_table(script, recorded, monkeypatch):
+    monkeypatch.setattr("whole_brain.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    options = "--only", "whole_brain", "--scans=60", "--grid", 13, 13, 13
+    rows = table(script("benchmarks/subtypes.py", *options))
+    error, p_value, *_, peak = map(float, rows["default"])
+    assert error <= 50 and 0 <= p_value <= 1 and peak > 0
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ from torchdeem.datasets import MODELS, simulate
 
 FOUND = 5.0  # the error, in percent, below which a case counts as found
 REAL_SETS = "basicmotions", "more/coil20", "more/fsdd_speaker", "text/agnews_minilm"
-TAIL = 10_000, 64, 40  # rows, entries and clusters
+TAIL = 20_000, 64, 150  # rows, entries and clusters
 
 Problem = tuple[np.ndarray, np.ndarray, int]  # samples, labels and a seed
 

@@ -235,7 +235,7 @@ def one_too_many(options: argparse.Namespace) -> None:
 
 def main() -> None:
     tables = [count, level, power, one_too_many]
-    print_tables(tables, table_parser(__doc__, tables, replicates=4).parse_args())
+    print_tables(tables, table_parser(__doc__, tables, replicates=3).parse_args())
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The one measure by which the methods' groupings are compared: the gap at their weakest border.
 
-The separation of two clusters is the distance of their means over the sum of their standard
-deviations, along the score that tells them apart. A cut through a flat continuum has √3, and one
-through a normal cloud 1.3. The gap is the log of the separation over √3, in standard errors.
+The separation of two clusters is the distance of their means over their `width`, along the score
+that tells them apart. A cut through a flat continuum has at most √3, and one through a normal cloud
+1.3. The gap is the log of the separation over √3, in standard errors.
 
 A grouping's evidence is its gap less the `luck` of the search that found it. Clusters can be real
 and have no gap, because they overlap or curve. So a method that has a null test of its own, and
@@ -22,14 +22,22 @@ ROWS = 600  # a gap is measured as on at most this many rows, which is all that 
 def luck(k: int) -> float:
     """The gap that the best of a search's many tries reaches in data without clusters.
 
-    On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under four fifths of this.
+    On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under this.
     """
-    return 2 / (k - 1)
+    return 1.5 / (k - 1)
 
 
 def credited(gap: float, k: int, credit: float) -> float:
     """The evidence of a grouping that has passed its method's own test, which is worth `credit`."""
     return max(gap, 0) + credit * luck(k)
+
+
+def width(first: Tensor, second: Tensor) -> Tensor:
+    """The sum of two standard deviations, leaning to the larger.
+
+    Else a tight lump at the end of a continuum would pass for a cluster with room around it.
+    """
+    return first + second + (first - second).abs() / 2
 
 
 def gap(separation: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -46,7 +54,7 @@ def weakest_gap(logits: Tensor, members: Tensor) -> Tensor:
     means = shares @ margins.mT
     spreads = (shares @ margins.square().mT - means.square()).relu().sqrt()
     distances = means + means.mT
-    separations = distances / (spreads + spreads.mT).maximum(1e-3 * distances.abs())
+    separations = distances / width(spreads, spreads.mT).maximum(distances.abs() / 1e3)
     rows = (sizes - 1).clamp_min(1e-9) * min(1, ROWS / members.shape[2])
     gaps = gap(separations.nan_to_num(0), rows, rows.mT)
     diagonal = torch.eye(k, dtype=torch.bool, device=gaps.device)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..evidence import gap
+from ..evidence import gap, width
 
 LEAST_SHARE, LEAST_ROWS = 0.03, 4  # on either side of a cut
 
@@ -36,7 +36,7 @@ def best_cuts(scores: Tensor, inside: Tensor | None = None) -> Cuts:
     both = torch.stack([below, below[..., -1:] - below], 1).to(scores.dtype) / 2**24
     sizes, means = both[0], both[1] / both[0]
     spreads = (both[2] / sizes - means.square()).clamp_min(1e-6).sqrt()
-    separation = (means[1] - means[0]) / (spreads[0] + spreads[1])
+    separation = (means[1] - means[0]) / width(spreads[0], spreads[1])
     smaller = sizes[0].minimum(sizes[1])
     merits = (separation.log() - 2 * smaller.rsqrt()).nan_to_num(-9, -9, -9)
     merit, at = merits.masked_fill(smaller < max(LEAST_ROWS, LEAST_SHARE * n), -9).max(1, True)

@@ -80,7 +80,10 @@ def _best(
     if k == 1 or best.score > -1 or dense:
         return replace(found, evidence=-1.0, conclusive=False)
     doubtful = corrected or large
-    if not doubtful and max(sample.dims) < sample.p:
+    conclusive = not doubtful and max(sample.dims) < sample.p
+    if best.score > _bic_of_noise(sample.p) and sample.per_row.known is None:
+        return replace(found, evidence=0.0, conclusive=conclusive)
+    if conclusive:
         return found
     # A vector's covariance is free, so it can hide a gap between long clusters from EM.
     gap = 0.0
@@ -97,10 +100,9 @@ def _candidates(
     bic = Bic(m_step, searchable.dispersion)
     for k in settings.clusters:
         own = [start for start in starts if start.k == k]
-        if k == 1:  # Its head start is what the best of many searches rarely gains on pure noise.
+        if k == 1:
             zeros = prepared.variances.new_zeros(1, 1, m_step.source.p)
-            score = -max(20, 4.3 * math.log(p))
-            found.append(Candidate(own[0], 0.0, score, Rule(zeros, zeros[..., 0]), 1))
+            found.append(Candidate(own[0], 0.0, _bic_of_noise(p), Rule(zeros, zeros[..., 0]), 1))
             continue
         found += (sparse := sparse_candidates(m_step, own, p, settings, bic))
         broad = [start for start in own if start.broad]
@@ -108,6 +110,11 @@ def _candidates(
             hopeless = min(each.score for each in sparse) + 3 * HEAT
             found += all_entries_candidates(m_step, broad, settings, bic, hopeless)
     return found
+
+
+def _bic_of_noise(entries: int) -> float:
+    """What the best of many starts rarely beats in pure noise. One cluster is scored with it."""
+    return -max(20, 4.3 * math.log(entries))
 
 
 def _standing(candidate: Candidate) -> float:

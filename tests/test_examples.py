@@ -206,7 +206,7 @@ def test_patterns_keep_to_the_allowed_entries(monkeypatch):
     for shape in module.SHAPES:
         X, y, height = module.plant(scans, shape, "5%", rng)
         assert y.sum() == 5 and height.max() == 1 and not height[:3].any()
-        assert np.array_equal((X != scans).any(0), height > 0) and (X == scans)[y == 0].all()
+        assert np.array_equal((scans != X).any(0), height > 0) and (scans == X)[y == 0].all()
 
 
 def test_the_pattern_tables(script, recorded, tmp_path, monkeypatch):

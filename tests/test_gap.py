@@ -20,8 +20,14 @@ SIDE = 24
 
 
 @pytest.fixture(scope="module")
-def photograph():
+def whole_photograph():
     return gaussian_filter(load_sample_image("flower.jpg").mean(2), 1)[::2, ::2].astype("f4")
+
+
+@pytest.fixture(scope="module")
+def photograph(whole_photograph):
+    """The petals, without the dark leaves, whose crops are a cluster of their own."""
+    return whole_photograph[60:170, 100:210]
 
 
 def crops(photograph, n, seed):
@@ -53,6 +59,13 @@ def test_finds_the_region_and_its_rule_holds_on_new_samples(photograph, shape):
     squares = (model.coef_[1] - model.coef_[0]).square().numpy()
     assert squares[binary_dilation(shape != 0, iterations=2)].sum() > 0.8 * squares.sum()
     assert "found at a gap" in model.summary()
+
+
+def test_lists_the_region_where_the_background_has_clusters_too(whole_photograph):
+    X, y = planted(whole_photograph, 160, [-blob((7, 15))])
+    model = fit(X)
+    listed = [model.labels_, *(each["labels"] for each in model.alternatives_)]
+    assert min(clustering_error(y, each) for each in listed) < 0.05
 
 
 @pytest.mark.parametrize("places", [[(6, 6)], [(5, 17), (17, 8)]])
@@ -187,7 +200,8 @@ def test_the_best_cut_is_that_of_trying_each():
     for row, sides in zip(scores, best_cuts(torch.tensor(scores)).sides, strict=True):
         pairs = [np.split(np.sort(row), [at]) for at in range(4, 57)]
         merits = [
-            np.log((b.mean() - a.mean()) / (a.std() + b.std())) - 2 / min(len(a), len(b)) ** 0.5
+            np.log((b.mean() - a.mean()) / (sorted([a.std(), b.std()]) @ np.array([0.5, 1.5])))
+            - 2 / min(len(a), len(b)) ** 0.5
             for a, b in pairs
         ]
         assert np.array_equal(sides, row >= pairs[np.argmax(merits)][1][0])

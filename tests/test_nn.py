@@ -9,7 +9,13 @@ from torch.autograd import gradcheck
 
 from torchdeem import DEEM, TensorGMM
 from torchdeem.datasets import simulate
-from torchdeem.nn import MomentMStep, PenalizedEStep, SparseEStep, TensorNormalMixture, WhitenedMStep
+from torchdeem.nn import (
+    MomentMStep,
+    PenalizedEStep,
+    SparseEStep,
+    TensorNormalMixture,
+    WhitenedMStep,
+)
 
 
 def soft(*shape, seed=0):

@@ -22,9 +22,9 @@ ROWS = 600  # a gap is measured as on at most this many rows, which is all that 
 def luck(k: int) -> float:
     """The gap that the best of a search's many tries reaches in data without clusters.
 
-    On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under this.
+    On Gaussian, heavy-tailed, skewed and flat data, the gap search stays under four fifths of this.
     """
-    return 1.5 / (k - 1)
+    return 1.75 / (k - 1)
 
 
 def credited(gap: float, k: int, credit: float) -> float:

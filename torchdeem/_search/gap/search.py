@@ -103,7 +103,9 @@ def _grouping(prepared: Prepared, views: Views, some: Tensor, k: int, gap: float
     labels = places.new_full((sample.n,), -1).index_copy_(0, places, some)
     start = Start("scan", "at a gap", k, labels, broad=False)
     tried = [row(k, start.name, 0.0, prepared.settings.dense_shrinkage, "gap", gap, True)]
-    return Grouping(start, labels, gap, tried, lambda: _fit(prepared, rule()), rule=rule, divisible=True)
+    return Grouping(
+        start, labels, gap, tried, lambda: _fit(prepared, rule()), rule=rule, divisible=True
+    )
 
 
 def _rule(views: Views, labels: Tensor, k: int) -> Rule:

@@ -20,8 +20,8 @@ _EXAMPLES = {
         "fit table.csv -k 2..8 --shape 4,20 --out results",
         "fit photos -k 5 --resize 64,64 --out results",
         "fit trials.mat -k 2 --key eeg --sample-axis -1 --out results",
-        "fit scans -k 2 --mask brain.nii.gz --participants participants.tsv \\\n"
-        "      --covariates age,sex,site --stability 20 --out results",
+        "fit scans -k auto --mask brain.nii.gz --participants participants.tsv \\\n"
+        "      --reference diagnosis=control --covariates age,sex,site --out results",
     ],
     "predict": [
         "predict results/model.pt new.npy --out labels.csv",
@@ -123,10 +123,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--init",
-        choices=("auto", "kmeans", "graph", "scan"),
+        type=values.start,
+        metavar="START",
         default="auto",
-        help="one start alone: scan seeks a local difference, graph follows neighbours "
-        "(default: auto, which compares them)",
+        help="scan seeks a local difference, graph follows neighbours, kmeans starts from k-means, "
+        "and a file like labels.csv from its clusters (default: auto, which compares starts)",
     )
     add(
         "--penalty",
@@ -141,9 +142,21 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="from 0 to 1: how far to pull covariances toward the identity (default: auto)",
     )
     add("--max-iter", type=values.count, metavar="N", help="the most iterations of a fit")
+    add(
+        "--no-test",
+        dest="test",
+        action="store_false",
+        help="skip the test of whether the clusters are real, which takes about three fits",
+    )
     add = parser.add_argument_group("a study").add_argument
     add("--mask", type=Path, metavar="FILE", help="a volume or array file: 0 at entries to ignore")
     _add_participants(add)
+    add(
+        "--reference",
+        type=values.reference,
+        metavar="COLUMN=LEVEL",
+        help="the controls, such as diagnosis=control: find subtypes of the others against them",
+    )
     add(
         "--stability",
         type=values.count,
@@ -153,6 +166,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="refit N subsamples (20 if left out) to see how firm the clusters are",
     )
     _add_input(parser)
+    # Scripts may hold these abbreviations, which --reference and --no-test would make ambiguous.
+    add, hidden = parser.add_argument, argparse.SUPPRESS
+    add("--r", "--re", dest="resize", type=values.picture_size, help=hidden)
+    add("--n", "--no", "--no-", dest="header", action="store_const", const=False, help=hidden)
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:

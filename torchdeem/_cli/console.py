@@ -11,13 +11,18 @@ _FLAGS = {  # The estimators name their arguments; people here know them as flag
     r"""\b(method|init)=["'](\w+)["']""": r"--\1 \2",
     r"\bmax_iter( or tol)?\b": "--max-iter",
     r"\bn_clusters\b(?!_)=?": "-k ",
+    r"\breference (?=marks|leaves|out\b)": "--reference ",
+    r"\bin alternatives_": "listed in the report",
 }
 
 
+def printable(text: str) -> str:
+    """Make one line. Control characters, which a file's name may hold, are shown as escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
+
+
 def say(text: str) -> None:
-    """Print one line. Control characters, which a file's name may hold, are shown as escapes."""
-    line = " ".join(text.split())
-    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 def warn(text: str) -> None:

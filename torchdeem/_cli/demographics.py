@@ -1,47 +1,69 @@
 """Who is in each cluster: the first table of a paper."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from .._readers.participants import CATEGORY, NUMBER, is_absent
+from .associations import Association, spell_p
 from .study import Study
 
-_MOST_COLUMNS = 20  # Beside the covariates.
-_MOST_LEVELS = 12  # More are names or dates, unless they are those of a covariate.
+_MOST_COLUMNS = 20  # Beside the covariates, and the columns that the clusters follow.
+_MOST_LEVELS = 12  # More share one row, unless they are those of a covariate.
 
 
-def describe_clusters(study: Study, clusters: np.ndarray, k: int) -> Iterator[list[str]]:
-    """Yield a row for each number and each level of a category: its name, and a cell a cluster."""
-    columns = {f"{name}*": values for name, values in study.covariates.items()}
-    for name, values in (columns | _other_columns(study)).items():
-        absent = is_absent(values)
-        groups = [values[(clusters == cluster) & ~absent] for cluster in range(k)]
-        if values.dtype.kind == "f":
-            yield [name, *map(_mean_and_sd, groups)]
-        else:
-            for level in np.unique(values[~absent]):
-                yield [f"{name}: {level}", *(_share(group == level) for group in groups)]
-        if absent.any():
-            yield [f"{name}: n/a", *map(str, np.bincount(clusters[absent], minlength=k))]
-
-
-def _other_columns(study: Study) -> dict[str, np.ndarray]:
+def study_columns(study: Study) -> dict[str, np.ndarray]:
+    """Return the covariates, and the table's other columns that are no names or dates."""
+    columns = dict(study.covariates)
     if (table := study.participants) is None:
-        return {}
-    columns: dict[str, np.ndarray] = {}
+        return columns
     adjusted = {table.heading(name) for name in study.covariates}
     for name in table.cells:
-        if name and name not in adjusted and len(columns) < _MOST_COLUMNS:
+        if name and name not in adjusted:
             with suppress(ValueError):  # Nobody asked for this column, so it stops nothing.
                 kind = table.kind(name)
                 values = table.values(name, kind)
                 if kind == NUMBER and np.isin(values[~is_absent(values)], (0, 1, 2)).all():
                     kind, values = CATEGORY, table.values(name, CATEGORY)  # Codes.
-                if kind == NUMBER or len(set(values)) <= min(_MOST_LEVELS, len(values) // 2):
+                usable = kind == NUMBER or len(set(values)) <= len(values) // 2
+                if usable and not is_absent(values).all():
                     columns[name] = values
     return columns
+
+
+def describe_groups(
+    study: Study, groups: Sequence[np.ndarray], associations: Sequence[Association]
+) -> Iterator[list[str]]:
+    """Yield a row for each number and each level of a category.
+
+    It holds a name, a cell for each of the `groups`, which are masks, and the column's test.
+    """
+    tests = {each.column: each for each in associations}
+    for index, (name, values) in enumerate(study_columns(study).items()):
+        test, adjusted = tests.get(name), name in study.covariates
+        if index >= len(study.covariates) + _MOST_COLUMNS and not (test and test.followed):
+            continue
+        result = [f"{test.strength:.2f}", spell_p(test.p_value)] if test else ["", ""]
+        for row in _rows(name + "*" * adjusted, values, groups, adjusted):
+            yield row + result
+            result = ["", ""]
+
+
+def _rows(
+    name: str, values: np.ndarray, groups: Sequence[np.ndarray], adjusted: bool
+) -> Iterator[list[str]]:
+    absent = is_absent(values)
+    parts = [values[group & ~absent] for group in groups]
+    if values.dtype.kind == "f":
+        yield [name, *map(_mean_and_sd, parts)]
+    elif len(levels := np.unique(values[~absent])) > _MOST_LEVELS and not adjusted:
+        yield [name, *(f"{len(set(part))} of {len(levels)} levels" for part in parts)]
+    else:
+        for level in levels:
+            yield [f"{name}: {level}", *(_share(part == level) for part in parts)]
+    if absent.any():
+        yield [f"{name}: n/a", *(str(absent[group].sum()) for group in groups)]
 
 
 def _mean_and_sd(values: np.ndarray) -> str:

@@ -16,8 +16,11 @@ def terms(facts: Mapping[str, str]) -> str:
 
 
 def table(heads: Iterable[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["".join(tag("th", head) for head in heads)]
-    lines += ["".join(tag("td", cell) for cell in row) for row in rows]
+    """Columns that are empty in every row are left out."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    kept = {i: head for i, head in enumerate(heads) if any(row[i] for row in cells)}
+    lines = ["".join(tag("th", head) for head in kept.values())]
+    lines += ["".join(tag("td", row[i]) for i in kept) for row in cells]
     body = "\n".join(f"<tr>{line}</tr>" for line in lines)
     return f'<div class="table"><table>{body}</table></div>'
 

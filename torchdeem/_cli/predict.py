@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     study = read_study(wanted, samples, options, coding)
     for note in (*samples.notes, *study.notes):
         warn(note)
-    columns = assign(model, samples, study.adjusted).columns(study.people)
+    columns = assign(model, samples, study).columns(study.people)
     if out is None:
         write_csv(columns, sys.stdout)
     else:

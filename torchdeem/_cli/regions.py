@@ -1,4 +1,4 @@
-"""The connected regions of a rule, and how far the clusters differ there."""
+"""The connected regions of a rule or of a difference, and how far the clusters differ there."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from .. import DEEM
 from .._data.coding import encode
 from .._readers import Samples
 from .._readers.lazy import chunks
+from ..metrics import Significance
 from .labels import Labels
 from .spreadsheets import Columns, UserText
 from .study import Study
@@ -22,6 +23,8 @@ class Regions:
     mean: np.ndarray  # (p1, ..., pM), of all samples; NaN outside the mask
     peaks: np.ndarray  # (R, M)
     clusters: np.ndarray  # (R,)
+    owners: np.ndarray  # (p1, ..., pM), the cluster that differs most at each entry
+    strongest: np.ndarray  # (p1, ..., pM), its effect; NaN outside
 
     def columns(self, samples: Samples, selected: np.ndarray | None) -> Columns:
         """Return the content of regions.csv. `selected` is how often refits used each entry."""
@@ -49,21 +52,40 @@ class Regions:
 
 
 def find_regions(model: DEEM, labels: Labels, study: Study) -> Regions:
-    support, k = model.support_.cpu().numpy(), model.n_clusters_
-    used = np.flatnonzero(support)
-    effects, entries = _effects(model, labels, study, used), np.arange(len(used))
-    clusters = np.abs(effects).argmax(0)
-    if k == 2:  # Each differs equally from the other, so the smaller is named.
-        clusters[:] = np.bincount(labels.clusters, minlength=k).argmin()
+    """The regions of the entries that the rule uses."""
+    support = model.support_.cpu().numpy()
+    effects = _effects(model, labels, study, np.flatnonzero(support))
+    return _regions(support, effects, np.abs(effects), labels, _mean(labels.samples))
+
+
+def find_differences(test: Significance, labels: Labels, mean: np.ndarray) -> Regions:
+    """The regions of the entries at which the test finds a difference."""
+    differs = np.asarray(test.differs, bool)
+    effects = np.asarray(test.effects)[:, differs]
+    claims = np.abs(effects) * np.asarray(test.differs_per_cluster)[:, differs]
+    return _regions(differs, effects, claims, labels, mean)
+
+
+def _regions(
+    inside: np.ndarray, effects: np.ndarray, claims: np.ndarray, labels: Labels, mean: np.ndarray
+) -> Regions:
+    """`effects` and `claims` are (K, entries inside). An entry goes to the largest claim."""
+    used = np.flatnonzero(inside)
+    clusters, entries = claims.argmax(0), np.arange(len(used))
+    if len(effects) == 2 and labels.clusters.min() >= 0:
+        # Each differs equally from the other, so the smaller is named.
+        clusters[:] = np.bincount(labels.clusters, minlength=2).argmin()
     ranked = np.argsort(-np.abs(effects[clusters, entries]), kind="stable")
-    pieces = _connected(support).flat[used]
+    pieces = _connected(inside).flat[used]
     peaks = ranked[np.sort(np.unique(pieces[ranked], return_index=True)[1])]
     rank = np.argsort(pieces[peaks])[pieces - 1]  # Of each used entry's region.
-    numbers, effect_map = np.zeros(support.shape, int), np.full(support.shape, np.nan)
-    numbers.flat[used] = rank + 1
+    numbers, owners = np.zeros((2, *inside.shape), int)
+    effect_map, strongest = np.full((2, *inside.shape), np.nan)
+    numbers.flat[used], owners.flat[used] = rank + 1, clusters
     effect_map.flat[used] = effects[clusters[peaks][rank], entries]
-    places = np.column_stack(np.unravel_index(used[peaks], support.shape))
-    return Regions(numbers, effect_map, _mean(labels.samples), places, clusters[peaks])
+    strongest.flat[used] = effects[clusters, entries]
+    places = np.column_stack(np.unravel_index(used[peaks], inside.shape))
+    return Regions(numbers, effect_map, mean, places, clusters[peaks], owners, strongest)
 
 
 def _connected(support: np.ndarray) -> np.ndarray:
@@ -74,7 +96,7 @@ def _connected(support: np.ndarray) -> np.ndarray:
 
 
 def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.ndarray:
-    """Return `(K, used)`: Cohen's d of each cluster against the rest.
+    """Return `(K, used)`: Cohen's d of each cluster against the rest, or against the controls.
 
     It is measured on the samples, because the model's variances are shrunk and separable.
     """
@@ -84,10 +106,11 @@ def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.
     if coded is not None and model.covariate_effects_ is not None:
         design = (coded - coded.mean(0)).numpy()
         slopes = model.covariate_effects_.cpu().flatten(1).numpy()[:, used]
-    counts, sums, squares = np.zeros((3, k, len(used)))
+    groups = np.r_[:k, -1]  # The controls come last, and may be none.
+    counts, sums, squares = np.zeros((3, k + 1, len(used)))
     for rows, x in chunks(labels.samples.x):
         x = x[:, used] - center - design[rows] @ slopes
-        members, seen = np.arange(k)[:, None] == labels.clusters[rows], np.isfinite(x)
+        members, seen = groups[:, None] == labels.clusters[rows], np.isfinite(x)
         x = np.where(seen, x, 0)
         counts += members @ seen.astype(float)
         sums += members @ x
@@ -95,8 +118,11 @@ def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.
     with np.errstate(divide="ignore", invalid="ignore"):
         within = (squares - sums**2 / counts.clip(1)).sum(0).clip(0)
         sd = np.sqrt(within / (counts.sum(0) - (counts > 0).sum(0)))
-        others = (sums.sum(0) - sums) / (counts.sum(0) - counts)
-        effects = (sums / counts - others) / sd
+        if study.controls is None:
+            others = (sums.sum(0) - sums) / (counts.sum(0) - counts)
+        else:
+            others = sums[-1] / counts[-1]
+        effects = ((sums / counts - others) / sd)[:k]
     return np.where(np.isnan(effects), 0, effects)
 
 

@@ -1,7 +1,9 @@
 """report.html: one page with no script and no link to another file."""
 
+import shlex
 from collections.abc import Sequence
-from itertools import islice
+from html import escape
+from pathlib import Path
 
 import numpy as np
 
@@ -9,18 +11,15 @@ from .. import DEEM, __version__
 from .._readers.wording import counted, some
 from ..metrics import Stability
 from .console import in_flags
-from .demographics import describe_clusters
-from .figures import REGIONS, Picture
-from .labels import Labels
+from .demographics import describe_groups
+from .figures import Picture
+from .findings import findings
 from .markup import figure, section, table, tag, terms
 from .methods import REFERENCE, describe_methods
 from .results import Results
 
 _LISTED_IDS = 5
-_LISTED_REGIONS = 15
 _FIRM = 0.8  # The stability from which a sample is not listed as unsettled.
-_REGION_HEADS = {"peak_name": "Peak's column", "effect": "Effect (SD)"}
-_REGION_HEADS |= {f"{axis}_mm": f"{axis} (mm)" for axis in "xyz"}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
   max-width: 54rem; margin: 2rem auto; padding: 0 1rem; }
@@ -28,7 +27,7 @@ h1 { font-size: 1.6rem; line-height: 1.25; overflow-wrap: anywhere; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; border-bottom: 1px solid #d8dde3; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1.5rem; }
 dt, figcaption, footer { color: #57606a; }
-dd, figure { margin: 0; }
+dd { margin: 0; }
 dd, p { overflow-wrap: anywhere; }
 img { display: block; max-width: 100%; margin: .75rem auto 0; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
@@ -37,6 +36,12 @@ tr + tr { border-top: 1px solid #eceff2; }
 .table { overflow-x: auto; }
 .warnings { background: #fff6dd; border-left: 4px solid #d4a017; padding: .6rem 1rem .6rem 2rem;
   overflow-wrap: anywhere; }
+.verdict { border-left: 6px solid #57606a; background: #f0f2f4; padding: .2rem 1.2rem; }
+.verdict h2 { font-size: 1.35rem; line-height: 1.3; margin: .9rem 0 0; border: 0; }
+.verdict.positive { border-color: #1a7f37; background: #e9f7ed; }
+.verdict.negative { border-color: #b42318; background: #fdeeec; }
+.verdict.doubtful { border-color: #d4a017; background: #fff6dd; }
+figure { margin: 1rem 0; }
 details, footer { margin-top: 2rem; }
 summary { cursor: pointer; }
 @media screen and (max-width: 44rem) { th, td { white-space: nowrap; } }
@@ -46,48 +51,65 @@ summary { cursor: pointer; }
 
 
 def render_report(
-    name: str, results: Results, pictures: Sequence[Picture], warnings: Sequence[str]
+    name: str, out: Path, results: Results, pictures: Sequence[Picture], warnings: Sequence[str]
 ) -> str:
-    model, labels, title = results.model, results.labels, f"Clusters of {name}"
+    model, noun = results.model, results.noun.capitalize()
+    title = f"{noun}s of {name}"
     drawn = {picture.title: figure(picture) for picture in pictures}
+
+    def taken(*titles: str) -> list[str]:
+        return [drawn.pop(each) for each in titles if each in drawn]
+
     parts = [
         "<!doctype html>",
         '<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"{tag('title', title)}<style>{_STYLE}</style></head><body>",
         tag("h1", title),
-        tag("p", in_flags(model.summary())),
+        _verdict(results),
         terms(_overview(results)),
     ]
     if warnings:
         items = "".join(tag("li", warning) for warning in warnings)
         parts.append(section("Warnings", f'<ul class="warnings">{items}</ul>'))
-    parts.append(section("Cluster sizes", _sizes(labels, model.n_clusters_)))
-    if len(results.regions.peaks):
-        parts.append(section(REGIONS, drawn.pop(REGIONS, ""), *_regions(results)))
+    parts += [section("Held-out scores", markup) for markup in taken("Held-out scores")]
+    parts.append(section(f"{noun} sizes", _sizes(results)))
+    parts += findings(results, taken("Regions", "Effects", "Differences"))
+    parts += [*_participants(results), *_alternatives(results, out)]
     if results.stability is not None:
         parts.append(section("Stability", *_stability(results, results.stability)))
-    parts += _participants(results)
     parts.append(section("Methods", tag("p", describe_methods(results)), tag("p", REFERENCE)))
     parts += [section(heading, markup) for heading, markup in drawn.items()]
+    files = "labels.csv lists every sample." + " Each figure is also a PDF file." * bool(pictures)
     parts += [
         section("Settings", terms(_settings(results))),
         f"<details><summary>{counted(len(model.candidates_), 'fit')} tried</summary>",
         f"{_candidates(model)}</details>",
-        f"<footer>Made by torchdeem {__version__}. labels.csv lists every sample.</footer>",
+        f"<footer>Made by torchdeem {__version__}. {files}</footer>",
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
+def _verdict(results: Results) -> str:
+    verdict = results.verdict
+    style = "doubtful" if verdict.kind == "positive" and results.cautions else verdict.kind
+    cautions = "".join(f"<p><strong>Caution.</strong> {escape(c)}</p>" for c in results.cautions)
+    content = tag("h2", verdict.headline) + cautions + tag("p", verdict.text)
+    return f'<section class="verdict {style}">{content}</section>'
+
+
 def _overview(results: Results) -> dict[str, str]:
     facts, mask = {"Data": results.samples.size}, results.samples.mask
+    facts["Fit"] = in_flags(results.model.summary())
+    if (reference := results.study.reference) is not None:
+        facts["Controls"] = (
+            f"{reference.controls.sum():,}, with {reference.column} {reference.level}"
+        )
     if mask is not None:
         facts["Mask"] = f"{mask.sum():,} of {mask.size:,} entries"
     if results.study.covariates:
         facts["Adjusted for"] = ", ".join(results.study.covariates)
-    if results.stability is not None:
-        facts["Stability"] = f"{results.stability.overall:.2f}, where 1 is exact and 0 is chance"
     return facts
 
 
@@ -96,7 +118,7 @@ def _settings(results: Results) -> dict[str, str]:
     ending = "converged" if model.converged_ else "stopped before convergence"
     return {
         "Method": model.method,
-        "Start": model.init,
+        "Start": model.init if isinstance(model.init, str) else "given labels",
         "Seed": str(model.random_state),
         "Penalty λ": f"{model.penalty_:.3g}",
         "Shrinkage": f"{model.shrinkage_:.3g}",
@@ -105,39 +127,25 @@ def _settings(results: Results) -> dict[str, str]:
     }
 
 
-def _sizes(labels: Labels, count: int) -> str:
-    rows = []
-    for cluster in range(count):
+def _sizes(results: Results) -> str:
+    """An arbitrary split has probabilities near 1 too, so a negative verdict hides them."""
+    labels, rows = results.labels, []
+    measure, values, first = "Mean probability", labels.probabilities, "Surest members"
+    if labels.severity is not None:
+        measure, values, first = "Severity", labels.severity, "Most severe"
+    for cluster in range(results.model.n_clusters_):
         members = np.flatnonzero(labels.clusters == cluster)
-        probabilities = labels.probabilities[members]
-        surest = members[np.argsort(-probabilities, kind="stable")[:_LISTED_IDS]]
-        rows.append(
-            (
-                cluster,
-                f"{len(members):,}",
-                f"{len(members) / len(labels.clusters):.1%}",
-                f"{probabilities.mean():.3f}" if len(members) else "",
-                ", ".join(map(labels.samples.id_of, surest)),
-            )
-        )
-    return table(("Cluster", "Samples", "Share", "Mean probability", "Surest members"), rows)
-
-
-def _regions(results: Results) -> list[str]:
-    columns, count = results.region_columns(), len(results.regions.peaks)
-    columns.pop("peak_mm", None)
-    heads = [_REGION_HEADS.get(name, name.capitalize()) for name in columns]
-    text = (
-        "A region is a set of touching entries that the rule uses. At its peak, the cluster named "
-        "differs most from the rest; the effect is that difference, in standard deviations within "
-        "clusters."
-    )
-    if results.stability is not None:
-        text += " Stability is the share of refits that used the peak."
-    if count > _LISTED_REGIONS:
-        text += f" regions.csv lists all {count:,}."
-    rows = islice(zip(*columns.values(), strict=True), _LISTED_REGIONS)
-    return [tag("p", text), table(heads, rows)]
+        share = len(members) / (labels.clusters >= 0).sum()
+        row = [cluster, f"{len(members):,}", f"{share:.1%}", "", ""]
+        if len(members) and results.verdict.kind != "negative":
+            ranked = members[np.argsort(-values[members], kind="stable")[:_LISTED_IDS]]
+            row[4] = ", ".join(map(labels.samples.id_of, ranked))
+            if labels.severity is None:  # A subtype's mean severity is 1 by definition.
+                row[3] = f"{values[members].mean():.3f}"
+            else:
+                row[3] = f"{values[members].min():.2f} to {values[members].max():.2f}"
+        rows.append(row)
+    return table((results.noun.capitalize(), "Samples", "Share", measure, first), rows)
 
 
 def _stability(results: Results, stability: Stability) -> list[str]:
@@ -145,7 +153,8 @@ def _stability(results: Results, stability: Stability) -> list[str]:
     text = (
         f"In {counted(results.refits or 0, 'refit')} on subsamples, the mean adjusted Rand index "
         f"with these labels is {stability.overall:.2f}. It is 1 where every refit agrees, and 0 "
-        "at chance. Below 0.5, the clusters say little about the data."
+        "at chance. Stability is no test: correlated noise is cut in the same place each time, "
+        "and scores high too."
     )
     rows = []
     for cluster, jaccard in enumerate(stability.per_cluster):
@@ -153,19 +162,48 @@ def _stability(results: Results, stability: Stability) -> list[str]:
         ranked = sorted(loose.tolist(), key=shares.__getitem__)
         listed = some([f"{labels.samples.id_of(index)} ({shares[index]:.0%})" for index in ranked])
         rows.append((cluster, f"{jaccard:.2f}", listed or "none"))
-    heads = "Cluster", "Jaccard index", f"Members that stay in under {_FIRM:.0%} of refits"
+    heads = (
+        results.noun.capitalize(),
+        "Jaccard index",
+        f"Members that stay in under {_FIRM:.0%} of refits",
+    )
     return [tag("p", text), table(heads, rows)]
 
 
 def _participants(results: Results) -> list[str]:
-    k, clusters = results.model.n_clusters_, results.labels.clusters
-    if not (rows := list(describe_clusters(results.study, clusters, k))):
+    study, clusters, noun = results.study, results.labels.clusters, results.noun
+    groups = {} if study.controls is None else {"Controls": study.controls}
+    groups |= {f"{noun.capitalize()} {k}": clusters == k for k in range(results.model.n_clusters_)}
+    if not (rows := list(describe_groups(study, [*groups.values()], results.associations))):
         return []
-    sizes = np.bincount(clusters, minlength=k)
-    heads = ["", *(f"Cluster {cluster} (n = {size:,})" for cluster, size in enumerate(sizes))]
+    heads = ["", *(f"{name} (n = {group.sum():,})" for name, group in groups.items())]
     text = "Mean ± standard deviation, or count (share)."
-    text += " The fit adjusted for the covariates marked *." if results.study.covariates else ""
-    return [section("Participants", tag("p", text), table(heads, rows))]
+    text += " The fit adjusted for the covariates marked *." if study.covariates else ""
+    parts = []
+    if results.associations:
+        followed = [each for each in results.associations if each.followed]
+        parts.append(tag("p", f"The {noun}s follow {some(followed) or 'no column of the table'}."))
+        text += (
+            f" The tests compare the {noun}s with each other, and are corrected for their number. "
+            "Strength runs from 0 to 1."
+        )
+    parts += [tag("p", text), table([*heads, "Strength", "Test"], rows)]
+    return [section("Participants", *parts)]
+
+
+def _alternatives(results: Results, out: Path) -> list[str]:
+    rows = []
+    for each in results.alternatives:
+        sizes = np.bincount(each.clusters).tolist()
+        follows = each.follows or ("no column" if results.study.participants else "")
+        flags = f"-k {len(sizes)} --init {shlex.quote(str(out / each.file))}"
+        rows.append((some(sizes), each.reason, follows, flags))
+    text = (
+        "These stood out too, and were not tested. To fit and test one, repeat the command with "
+        "its flags and another --out."
+    )
+    heads = "Sizes", "How", "Follows", "Flags"
+    return [section("Other groupings", tag("p", text), table(heads, rows))] if rows else []
 
 
 def _candidates(model: DEEM) -> str:
@@ -174,7 +212,8 @@ def _candidates(model: DEEM) -> str:
         [
             fit["n_clusters"],
             fit["start"],
-            *(_number(fit[key], ".3g") for key in ("penalty", "shrinkage")),
+            _number(fit["penalty"] or None, ".3g"),
+            _number(fit["shrinkage"], ".3g"),
             _number(fit["value"], ",.1f") if fit["criterion"] == "bic" else "",
             "chosen" if fit["chosen"] else "",
         ]

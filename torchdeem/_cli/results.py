@@ -2,15 +2,25 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .. import DEEM, FitWarning
 from .._readers import Samples
 from .._readers.wording import counted
-from ..metrics import Stability, _stability
+from ..metrics import Significance, Stability, _stability
+from ..metrics._held_out import FOLDS
+from ..metrics._significance import _significance
+from . import verdict
+from .alternatives import Alternative, find_alternatives
+from .associations import Association, associate
+from .confounders import cautions
 from .console import in_flags, progress
+from .demographics import study_columns
 from .labels import Labels, assign
-from .regions import Regions, find_regions
+from .regions import Regions, find_differences, find_regions
 from .spreadsheets import Columns
 from .study import Study
 
@@ -21,33 +31,100 @@ class Results:
     samples: Samples
     study: Study
     labels: Labels
-    regions: Regions
+    regions: Regions  # Of the rule.
+    test: Significance | None
+    differences: Regions | None  # Of `test.differs`.
+    verdict: verdict.Verdict
+    cautions: list[str]  # Which qualify the verdict.
+    associations: list[Association]
+    alternatives: list[Alternative]
     stability: Stability | None
     refits: int | None
     seconds: float  # Of the fit alone.
     notes: list[str]
 
-    def region_columns(self) -> Columns:
+    @property
+    def noun(self) -> str:
+        return "cluster" if self.study.controls is None else "subtype"
+
+    @property
+    def shown(self) -> Regions | None:
+        """The report's regions: none if the test found nothing, and the rule's if none ran."""
+        if self.verdict.kind == "negative":
+            return None
+        return self.differences or self.regions
+
+    def region_columns(self, regions: Regions) -> Columns:
         selected = None if self.stability is None else self.stability.per_entry
-        return self.regions.columns(self.samples, selected)
+        return regions.columns(self.samples, selected)
 
 
-def analyse(model: DEEM, samples: Samples, study: Study, refits: int | None) -> Results:
-    """Fit the model, and with `refits` measure its stability."""
-    arguments = study.adjusted | ({} if samples.mask is None else {"mask": samples.mask})
+def analyse(
+    model: DEEM, samples: Samples, study: Study, refits: int | None, tested: bool
+) -> Results:
+    """Fit the model, test it if it is to be `tested`, and with `refits` measure its stability."""
+    given = {"mask": samples.mask, "reference": study.controls}
+    arguments = study.adjusted | {name: value for name, value in given.items() if value is not None}
     started = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+    with _collected_warnings() as notes:
         model.fit(samples.x, **arguments)
     seconds = time.perf_counter() - started
-    notes = list(dict.fromkeys(in_flags(str(warning.message)) for warning in caught))
-    labels, measured = assign(model, samples, study.adjusted), None
+    print(f"Fitted in {seconds:.1f} s.", flush=True)
+    labels, measured = assign(model, samples, study), None
     regions = find_regions(model, labels, study)
+    test, judged = _test(model, samples, arguments, tested, notes)
     if refits is not None:
-        print(
-            f"Fitted in {seconds:.1f} s. Now {counted(refits, 'refit')} for stability.", flush=True
-        )
+        print(f"Now {counted(refits, 'refit')} for stability.", flush=True)
         rounds = progress(refits, "Stability")
         measured = _stability(model, samples.x, rounds, model.random_state, **arguments)
         labels = replace(labels, stability=measured.per_sample)
-    return Results(model, samples, study, labels, regions, measured, refits, seconds, notes)
+    associations = associate(study_columns(study), labels.clusters)
+    return Results(
+        model,
+        samples,
+        study,
+        labels,
+        regions,
+        test,
+        None if test is None else find_differences(test, labels, regions.mean),
+        judged,
+        cautions(samples, study, labels.clusters, associations),
+        associations,
+        find_alternatives(model, study),
+        measured,
+        refits,
+        seconds,
+        notes,
+    )
+
+
+def _test(
+    model: DEEM, samples: Samples, arguments: dict[str, Any], wanted: bool, notes: list[str]
+) -> tuple[Significance | None, verdict.Verdict]:
+    """Return the test, if there is one, and the verdict. A failure is added to the `notes`."""
+    lone = model.n_clusters_ == 1 and "reference" not in arguments
+    if not wanted:
+        why = "Nothing was tested, because of --no-test."
+        return None, verdict.one_cluster(model) if lone else verdict.untested(why)
+    try:
+        with _collected_warnings() as remarks:
+            rounds = progress(FOLDS, "Testing")
+            test = _significance(model, samples.x, rounds, model.random_state, **arguments)
+    except Exception as error:  # The test is not worth the fit that it judges.
+        notes.append(f"The test failed, and --no-test skips it: {in_flags(str(error))}")
+        return None, verdict.untested("Nothing was tested, because the test failed.")
+    if lone:
+        return test, verdict.one_cluster(model)
+    if few := [remark for remark in remarks if "too few to tell" in remark]:
+        return test, verdict.too_few(few[0])
+    return test, verdict.judge(model, test)
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that holds the block's distinct warnings once it has ended."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield texts
+    texts.extend(dict.fromkeys(in_flags(str(warning.message)) for warning in caught))

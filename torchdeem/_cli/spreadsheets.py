@@ -19,7 +19,7 @@ def write_csv(columns: Columns, file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
     for row in zip(*columns.values(), strict=True):
-        writer.writerow([_guarded(cell) if isinstance(cell, UserText) else cell for cell in row])
+        writer.writerow([guarded(cell) if isinstance(cell, UserText) else cell for cell in row])
 
 
 def save_csv(columns: Columns, path: Path) -> None:
@@ -27,7 +27,7 @@ def save_csv(columns: Columns, path: Path) -> None:
         write_csv(columns, file)
 
 
-def _guarded(text: str) -> str:
+def guarded(text: str) -> str:
     """Put an apostrophe before a text that a spreadsheet would run as a formula."""
     text = re.sub(r"\r\n?", "\n", text)  # The writer quotes only its own line end.
     return "'" + text if _FORMULA.match(text) else text

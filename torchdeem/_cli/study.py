@@ -1,4 +1,4 @@
-"""`--participants` and `--covariates`."""
+"""`--participants`, and what `--covariates` and `--reference` take from it."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,6 +13,7 @@ from .._readers.levels import doubtful_levels, doubtful_numbers
 from .._readers.participants import CATEGORY, NUMBER, Participants, read_participants
 from .._readers.tables.numbers import is_number
 from .._readers.wording import counted
+from .reference import Reference, read_reference
 
 _FEW_CODES = range(3, 7)  # So many whole numbers may be codes. Two give one fit either way.
 
@@ -24,6 +25,11 @@ class Study:
     participants: Participants | None = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    reference: Reference | None = None
+
+    @property
+    def controls(self) -> np.ndarray | None:
+        return None if self.reference is None else self.reference.controls
 
     @property
     def adjusted(self) -> dict[str, Any]:
@@ -65,10 +71,12 @@ def read_study(
     samples: Samples,
     options: ReadOptions,
     coding: Coding | None = None,
+    reference: tuple[str, str] | None = None,
 ) -> Study:
     """`wanted` names the covariates, each with its kind or `None` to find that out.
 
-    `coding` is that of a model which predicts, with its terms in the same order.
+    `coding` is that of a model which predicts, with its terms in the same order. `reference` is
+    a column and its level for the controls.
     """
     if options.participants is None:
         return Study()
@@ -92,7 +100,10 @@ def read_study(
             notes.append(f"Took {name} as a quantity; if it holds codes, write {name}:{CATEGORY}.")
     if coding is None:
         notes += _doubts_on_the_rest(table, {table.heading(name) for name in wanted})
-    return Study(table, covariates, notes)
+    if reference is None:
+        return Study(table, covariates, notes)
+    controls = read_reference(table, *reference)
+    return Study(table, covariates, notes + controls.notes, controls)
 
 
 def _doubts_on_the_rest(table: Participants, covariates: set[str]) -> list[str]:

@@ -4,6 +4,7 @@ import math
 import re
 from argparse import ArgumentTypeError
 from contextlib import suppress
+from pathlib import Path
 
 from .._readers.participants import CATEGORY, NUMBER
 
@@ -67,6 +68,23 @@ def covariates(text: str) -> dict[str, str | None]:
     if len(kinds) == len(parts):
         return kinds
     raise ArgumentTypeError(f"{text!r} is not a list of distinct columns, such as age,sex,site")
+
+
+def reference(text: str) -> tuple[str, str]:
+    """Parse `diagnosis=control`."""
+    column, _, level = (part.strip() for part in text.partition("="))
+    if column and level:
+        return column, level
+    raise ArgumentTypeError(f"{text!r} is not a column and its level, such as diagnosis=control")
+
+
+def start(text: str) -> str | Path:
+    """Parse the name of a start, or the path of a file of labels."""
+    if text in ("auto", "kmeans", "graph", "scan"):
+        return text
+    if Path(text).is_file():
+        return Path(text)
+    raise ArgumentTypeError(f"{text!r} is not auto, kmeans, graph, scan or a file that exists")
 
 
 def count(text: str) -> int:

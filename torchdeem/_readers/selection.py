@@ -13,6 +13,9 @@ from .registry import CIFTI, DICOM, FORMATS, NIFTI, PICTURES, Format, format_of
 from .wording import counted, some
 
 _FIRST = (NIFTI, CIFTI, PICTURES)  # Pictures beside volumes are previews of them.
+_RESULT = re.compile(
+    r"(labels|regions|model|means|discriminants)[.-]|(differences|alternative_\d)\.csv"
+)
 _PAPERWORK = re.compile(r"(?i)(readme|changes|licen[cs]e|participants|.*_(scans|sessions))\.\w+")
 _DETACHED = {".nhdr": (".raw", ".raw.gz"), ".mhd": (".raw", ".zraw")}  # Beside a header.
 _SIDE = re.compile(r"(?:^|[\W_])(?:([lr])h|hemi-([LR]))(?=[\W_])|\.([LR])\.")
@@ -82,7 +85,7 @@ def _matching(folder: Path, options: ReadOptions) -> dict[str, Path]:
 def _is_paperwork(file: Path) -> bool:
     """Tell a table or an array that describes a study, or is the result of an earlier fit."""
     is_result = all(file.with_name(name).exists() for name in ("model.pt", "report.html"))
-    ours = re.match(r"(labels|regions|model|means|discriminants)[.-]", file.name)
+    ours = _RESULT.match(file.name)
     return bool(_PAPERWORK.fullmatch(file.name) or (ours and is_result))
 
 

@@ -199,15 +199,15 @@ def run_fit(
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
         settings = replace(settings, tick=tick)
         if source.per_row.reference is None:
-            outcome = driver.fit(estimator._method(), source, settings)
+            outcome, sample = driver.fit(estimator._method(), source, settings)
         else:
             outcome = fit_against_controls(source, settings)
             source = only(source, controls=False)
+            sample = draw_sample(source, max(settings.clusters), settings.generator).source
         reporting.require_representable(outcome.model)
         assert source.grid is not None
         fitted = Fitted(outcome.model, source.grid, outcome.regression)
         values = details(outcome, source.total)
-        sample = draw_sample(source, values["n_clusters_"], settings.generator).source
         adjustable = estimator._method().robust and settings.shrinkage is None
         set_aside = outcome.outliers / outcome.distinct
         how = calibration.Estimation(source.total, values["shrinkage_"], set_aside, adjustable)

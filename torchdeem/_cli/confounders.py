@@ -2,31 +2,32 @@
 
 import numpy as np
 
-from .._readers import Samples
 from .._readers.lazy import chunks
 from .._readers.wording import some
 from .associations import Association, associate, kruskal_wallis
 from .demographics import study_columns
+from .labels import Labels
 from .study import Study
 
-_FEWEST_ENTRIES = 100  # With fewer, any local difference moves the overall mean.
+_FEWEST_ENTRIES = 100  # With fewer, any local difference moves the overall level.
+_MOST_ENTRIES = 5000  # They give the median well enough.
 _STRONG = 0.7  # The correlation ratio from which the clusters explain half of the ranks' variance.
 
 
 def cautions(
-    samples: Samples, study: Study, clusters: np.ndarray, associations: list[Association]
+    labels: Labels, mean: np.ndarray, study: Study, associations: list[Association]
 ) -> list[str]:
-    """`associations` are those of the `clusters`."""
+    """`associations` are those of the `labels`, and `mean` is the average sample."""
     noun = "clusters" if study.controls is None else "subtypes"
     found = _technical(f"The {noun} follow", associations, study)
     if study.controls is not None:
         between = associate(study_columns(study), study.controls.astype(int))
         unadjusted = [each for each in between if each.column not in study.covariates]
         found += _technical("Patients and controls differ in", unadjusted, study)
-    if (strength := _overall_strength(samples, clusters)) > _STRONG:
+    if (strength := _overall_strength(labels, mean)) > _STRONG:
         found.append(
-            f"The {noun} follow each sample's mean over all entries (strength {strength:.2f}). "
-            "Check whether that is an offset of the recording."
+            f"The {noun} follow each sample's overall level (strength {strength:.2f}). "
+            "Check whether that is an offset of the recording, or an effect of motion."
         )
     return found
 
@@ -44,14 +45,17 @@ def _technical(opening: str, associations: list[Association], study: Study) -> l
     return [f"{opening} {some(flagged)}, so the result may be an artefact of acquisition. {cure}"]
 
 
-def _overall_strength(samples: Samples, clusters: np.ndarray) -> float:
-    """How closely the clusters follow the samples' means. They share data, so there is no test."""
-    inside = np.ones(samples.x.shape[1:], bool) if samples.mask is None else samples.mask
-    kept = clusters >= 0
-    if inside.sum() < _FEWEST_ENTRIES or len(set(clusters[kept])) < 2:
+def _overall_strength(labels: Labels, mean: np.ndarray) -> float:
+    """How closely the clusters follow the samples' levels. They share data, so there is no test.
+
+    A level is the median departure from the `mean`, which a local difference hardly moves.
+    """
+    inside, kept = np.flatnonzero(np.isfinite(mean)), labels.clusters >= 0
+    if len(inside) < _FEWEST_ENTRIES or len(set(labels.clusters[kept])) < 2:
         return 0.0
-    means = np.empty(len(clusters))
-    for rows, x in chunks(samples.x):
-        seen = np.isfinite(x) & inside.ravel()
-        means[rows] = x.sum(1, float, where=seen) / seen.sum(1).clip(1)
-    return kruskal_wallis(means[kept], clusters[kept])[1] if np.ptp(means[kept]) else 0.0
+    entries = np.random.default_rng(0).permutation(inside)[:_MOST_ENTRIES]
+    levels = np.empty(len(kept))
+    for rows, x in chunks(labels.samples.x):
+        departures = np.nan_to_num(x[:, entries] - mean.flat[entries])
+        levels[rows] = np.median(departures, 1)
+    return kruskal_wallis(levels[kept], labels.clusters[kept])[1] if np.ptp(levels[kept]) else 0.0

@@ -42,9 +42,8 @@ def draw_figures(results: Results) -> tuple[list[Picture], list[str]]:
         try:
             figure = draw()
             _name_axes(figure, results.samples)
-            png = _rendered(figure, format="png", dpi=150)
-            with pyplot.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
-                pdf = _rendered(figure, format="pdf", dpi=300, metadata={"CreationDate": None})
+            _name_groups(figure, results.noun)
+            png, pdf = _rendered(figure)
             pyplot.close(figure)
         except Exception as error:  # A figure is not worth the fit that it shows.
             omissions.append(f"The figure '{title}' could not be drawn: {error}")
@@ -54,10 +53,28 @@ def draw_figures(results: Results) -> tuple[list[Picture], list[str]]:
     return pictures, omissions
 
 
-def _rendered(figure: Any, **options: Any) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, bbox_inches="tight", **options)
-    return buffer.getvalue()
+def _rendered(figure: Any) -> tuple[bytes, bytes]:
+    """Return the PNG and the PDF. The layout takes most of the time, so it is solved only once."""
+    from matplotlib import rc_context
+
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
+    box, png, pdf = figure.get_tightbbox().padded(0.1), io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png", dpi=150, bbox_inches=box)
+    with rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
+        figure.savefig(pdf, format="pdf", dpi=300, bbox_inches=box, metadata={"CreationDate": None})
+    return png.getvalue(), pdf.getvalue()
+
+
+def _name_groups(figure: Any, noun: str) -> None:
+    """The plots speak of clusters, which against controls are subtypes."""
+    if noun == "cluster":
+        return
+    for ax in figure.axes:
+        legend = [box.get_title()] if (box := ax.get_legend()) else []
+        for text in (ax.title, ax.yaxis.label, *ax.texts, *legend):
+            named = text.get_text().replace("cluster", noun).replace("Cluster", noun.capitalize())
+            text.set_text(named)
 
 
 def _name_axes(figure: Any, samples: Samples) -> None:

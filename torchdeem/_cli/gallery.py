@@ -127,12 +127,15 @@ def _means(results: Results) -> np.ndarray:
 
 
 def _draw_regions(results: Results, regions: Regions) -> Figure:
-    image, count = results.samples.nifti, _DRAWN_REGIONS[regions.mean.ndim]
-    titles = [f"region {i}, {results.noun} {k}" for i, k in enumerate(regions.clusters[:count], 1)]
-    layers = [
-        Layer(regions.mean, regions.effects, peak, title, str(number))
-        for number, (peak, title) in enumerate(zip(regions.peaks, titles, strict=False), start=1)
-    ]
+    """Specks that are weak too are not marked: the false discoveries are among them."""
+    sizes = np.bincount(regions.numbers.ravel())[1:]
+    effects = np.abs(regions.effects[tuple(regions.peaks.T)])
+    notable = np.flatnonzero((sizes >= sizes.sum() / 20) | (effects >= effects[0] / 3))
+    image, layers = results.samples.nifti, []
+    for index in notable[: _DRAWN_REGIONS[regions.mean.ndim]]:
+        peak, mark = regions.peaks[index], str(index + 1)
+        title = f"region {mark}, {results.noun} {regions.clusters[index]}"
+        layers.append(Layer(regions.mean, regions.effects, peak, title, mark))
     return draw_planes(layers, None if image is None else image.affine, _EFFECT)
 
 

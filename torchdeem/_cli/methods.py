@@ -15,6 +15,8 @@ _NOT_EM = ", not by the EM algorithm"
 _SEARCHES = {
     "paper": "by that algorithm as published",
     "bic": "by a variant of that algorithm: a sparse EM, whose fits were compared by BIC",
+    "start": "as the search's first partition (by k-means, unless labels were given), which BIC "
+    "preferred to every fit of the sparse EM",
     "gap": "by a search for a hyperplane with few samples near it (projection pursuit and matched "
     f"filters, refined by cross-validated ridge regression){_NOT_EM}",
     "controls": "as directions in which patients depart from the controls' mean (k-means on those "
@@ -34,12 +36,13 @@ def search_of(model: DEEM) -> str:
     if model.method == "paper":
         return "paper"
     chosen = next(fit for fit in model.candidates_ if fit["chosen"])
-    criterion, start = chosen["criterion"], chosen["start"]
-    if criterion in ("gap", "prominence"):
-        return "controls" if start == "controls" else "gap"
-    if criterion == "labels kept":  # That is the rule's row, which keeps its grouping's start.
-        return "separation" if start == "separated" else "cohesion"
-    return criterion if criterion in _SEARCHES else "cohesion"
+    if chosen["criterion"] == "labels kept":  # The rule's rows follow those of its grouping.
+        chosen = [fit for fit in model.candidates_ if fit["criterion"] != "labels kept"][-1]
+    if chosen["start"] == "controls":
+        return "controls"
+    if chosen["criterion"] == "bic" and model.penalty == "auto" and not chosen["penalty"]:
+        return "start"
+    return str(chosen["criterion"])
 
 
 def describe_methods(results: Results) -> str:
@@ -104,7 +107,8 @@ def _search(results: Results, entries: str) -> list[str]:
         return sentences
     if not isinstance(model.init, str):
         sentences.append("The search started from given labels.")
-    sentences.append(f"The {noun}s were found {_SEARCHES[search_of(model)]}.")
+    how = _SEARCHES.get(search_of(model), "by the default search")
+    sentences.append(f"The {noun}s were found {how}.")
     if used := int(model.support_.sum()):
         penalty = f" (group lasso, λ = {model.penalty_:.3g})" if model.penalty_ else ""
         sentences.append(f"The linear rule that assigns them{penalty} used {used:,} {entries}.")

@@ -88,7 +88,7 @@ def analyse(
         test,
         None if test is None else find_differences(test, labels, regions.mean),
         judged,
-        cautions(samples, study, labels.clusters, associations),
+        cautions(labels, regions.mean, study, associations),
         associations,
         find_alternatives(model, study),
         measured,

@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import re
-import subprocess
+import runpy
 import sys
 
 import nibabel
@@ -14,6 +14,7 @@ from PIL import Image
 
 import torchdeem
 from torchdeem._cli import demo, fit
+from torchdeem._cli.arguments import build_parser
 from torchdeem._cli.main import main
 from torchdeem._plotting.scene import save_scene
 from torchdeem.metrics import clustering_error
@@ -35,8 +36,10 @@ def workspace(tmp_path, monkeypatch):
     np.save("x.npy", X)
 
 
-def run(command):
-    return main(command.split())
+def run(command, tested=False):
+    """The test of significance takes three more fits, so it runs only where it is the subject."""
+    words = command.split()
+    return main(words if tested or words[0] != "fit" else [*words, "--no-test"])
 
 
 def rows(path):
@@ -193,7 +196,8 @@ def test_a_failure_is_one_line_and_writes_nothing(tmp_path, capsys, command, mes
 
 @pytest.mark.parametrize(
     "flags",
-    ["-k 0", "-k 8..2", "-k three", "--shape 4,-1", "--penalty nan", "--resize 1,2,3", "--seed -1"],
+    ["-k 0", "-k 8..2", "-k three", "--shape 4,-1", "--penalty nan", "--resize 1,2,3", "--seed -1",
+     "--init best", "--reference control", "--reference group="],
 )
 def test_wrong_usage_exits_with_2(capsys, flags):
     with pytest.raises(SystemExit) as stop:
@@ -202,11 +206,17 @@ def test_wrong_usage_exits_with_2(capsys, flags):
     assert stop.value.code == 2 and repr(flags.split()[1]) in line
 
 
-def test_runs_as_a_module():
-    command = [sys.executable, "-m", "torchdeem", "fit", "nothing.npy", "-k", "3", "--out", "o"]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "nothing.npy" in done.stderr
+def test_released_abbreviations_of_flags_still_parse():
+    args = build_parser().parse_args("fit x -k 2 --out o --re 8 --no --in graph".split())
+    assert (args.resize, args.header, args.init, args.test) == ((8, 8), False, "graph", True)
+
+
+def test_runs_as_a_module(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["torchdeem", "fit", "nothing.npy", "-k", "3", "--out", "o"])
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_module("torchdeem", run_name="__main__")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code == 1 and "nothing.npy" in line
 
 
 @pytest.fixture

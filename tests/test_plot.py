@@ -205,13 +205,13 @@ def test_optional_libraries_load_only_when_used():
 
 
 def test_planes_are_shown_as_anatomists_expect_whatever_the_storage():
-    from torchdeem._plotting.planes import draw_planes
+    from torchdeem._plotting.planes import Layer, draw_planes
 
     effects = np.full((6, 5, 4), np.nan)
     effects[1, 3, 2] = -2
     affine = np.array([[0, -2.0, 0, 30], [3, 0, 0, -5], [0, 0, 4, 7], [0, 0, 0, 1]])
     mean = np.arange(120.0).reshape(6, 5, 4)
-    axes = draw_planes(mean, effects, np.array([[1, 3, 2]]), [""], affine).axes[:3]
+    axes = draw_planes([Layer(mean, effects, np.array([1, 3, 2]), "", "1")], affine, "").axes[:3]
     titles = ["sagittal, x = 24 mm", "coronal, y = -2 mm", "axial, z = 15 mm"]
     assert [ax.get_title() for ax in axes] == titles
     grey, colour = (image.get_array() for image in axes[2].images)

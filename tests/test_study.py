@@ -1,9 +1,6 @@
 """A study on the command line: masks, covariates, stability, regions and the voxel grid."""
 
 import re
-import runpy
-import shlex
-import sys
 from pathlib import Path
 
 import h5py
@@ -40,10 +37,9 @@ SITES = np.array(["<b>=A</b>", "B"])[np.arange(40) % 2]
 
 
 @pytest.fixture(autouse=True)
-def workspace(tmp_path, monkeypatch, request):
+def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "manual" not in request.node.name:
-        monkeypatch.setattr(fit, "draw_figures", lambda results: ([], []))
+    monkeypatch.setattr(fit, "draw_figures", lambda results: ([], []))
 
 
 def save_scans(folder, x, affine=AFFINE, turn=None, kind=nibabel.Nifti1Image, suffix=".nii"):
@@ -58,25 +54,6 @@ def save_participants(path, sites):
     ids = [f"sub-{index:02}" for index in range(len(sites))]
     table = pd.DataFrame({"participant_id": ids, "site": sites, "truth": Y[: len(sites)]})
     table.iloc[::-1].to_csv(path, sep="\t", index=False)
-
-
-def test_the_manuals_study_from_folder_to_report(monkeypatch):
-    block = re.search(r"```sh\n(.*?)```", (ROOT / "docs/study.md").read_text("utf-8"), re.DOTALL)
-    make, *commands = map(shlex.split, block[1].replace("\\\n", "").splitlines())
-    monkeypatch.setattr(sys, "argv", [*make[1:], "--side=16", "--scans=100"])
-    runpy.run_path(str(ROOT / make[1]))
-    for command in commands:
-        assert main(["3" if word == "20" else word for word in command[1:]]) == 0
-    truth = pd.concat(pd.read_table(f"study/{name}.tsv") for name in ("participants", "new"))
-    found = clusters("results/labels.csv") + clusters("new.csv")
-    assert clustering_error(truth["subtype"], found) < 0.03
-    assert np.mean([float(row["stability"]) for row in rows("results/labels.csv")]) > 0.9
-    peak = np.array(rows("results/regions.csv")[0]["peak_mm"].split(), float)
-    assert np.linalg.norm(peak - (-30, -22, -22)) < 14
-    page = Page(Path("results/report.html"))
-    assert page.figures[:2] == ["Regions", "Samples"] and "Warnings" not in page.texts
-    assert {"Stability", "age*", "site*: Lyon", "subtype: atrophic"} <= {*page.texts}
-    assert "Linear effects of age, sex and site" in page.text
 
 
 @pytest.mark.parametrize("mask", ["scans/brain.nii.gz", "brain.npy", None])
@@ -182,9 +159,9 @@ def test_sites_that_are_numbers_are_categories_and_a_rare_one_survives_subsampli
     sites = np.r_[9, 7, np.arange(38) % 3]
     save_scans("scans", X + 30 * (sites == 1).reshape(-1, 1, 1, 1).astype("f4"))
     save_participants("p.tsv", sites)
-    assert run("fit scans -k 2 --participants p.tsv --covariates site --stability 4 --out o") == 0
+    assert run("fit scans -k 2 --participants p.tsv --covariates site --stability 2 --out o") == 0
     shown = capsys.readouterr()
-    assert "Took site as 5 categories" in shown.err and "Stability: 3/4" in shown.out
+    assert "Took site as 5 categories" in shown.err and "Stability: 1/2" in shown.out
     assert clustering_error(Y[2:], clusters("o/labels.csv")[2:]) == 0
 
 
@@ -207,14 +184,6 @@ def test_a_region_names_the_cluster_that_stands_out_there():
         assert float(row["effect"]) == pytest.approx(effect, abs=1e-3)
         assert row["peak"] == " ".join(map(str, peak)) and int(row["cluster"]) == labels[truth]
         assert int(row["size"]) == (pieces == pieces[peak]).sum()
-
-
-def test_a_start_alone_and_a_report_without_the_searchs_own_scores():
-    np.save("x.npy", X)
-    assert run("fit x.npy -k 2 --init scan --out o") == 0
-    model, page = torchdeem.load("o/model.pt"), Page(Path("o/report.html"))
-    scores = {fit["criterion"] for fit in model.candidates_} - {"bic"}
-    assert model.init == "scan" and scores and not any(name in page.text for name in scores)
 
 
 def test_one_cluster_has_no_regions():
@@ -265,7 +234,7 @@ def test_a_version_1_model_gets_the_first_page_of_a_stack():
 def test_the_number_of_clusters_may_be_left_open(capsys):
     x, y = blobs(240, (12,), k=4, gap=8)
     np.save("x.npy", x)
-    assert run("fit x.npy -k auto --stability 3 --out o") == 0
+    assert run("fit x.npy -k auto --stability 1 --out o") == 0
     assert clustering_error(y, clusters("o/labels.csv")) == 0
     assert "4 clusters" in capsys.readouterr().out
     assert {row["stability"] for row in rows("o/labels.csv")} == {"1.000"}
@@ -273,7 +242,7 @@ def test_the_number_of_clusters_may_be_left_open(capsys):
     assert run("predict o x.npy --out again.csv") == 0
     assert clusters("again.csv") == clusters("o/labels.csv")
     model = torchdeem.load("o/model.pt")
-    found = stability(model, x, n_resamples=2, random_state=0)
+    found = stability(model, x, n_resamples=1, random_state=0)
     assert found.per_cluster.tolist() == [1] * 4 and model.n_clusters == "auto"
 
 

@@ -12,7 +12,7 @@ _FLAGS = {  # The estimators name their arguments; people here know them as flag
     r"\bmax_iter( or tol)?\b": "--max-iter",
     r"\bn_clusters\b(?!_)=?": "-k ",
     r"\breference (?=marks|leaves|out\b)": "--reference ",
-    r"\bin alternatives_": "in the report's Other groupings",
+    r"\bin alternatives_": "listed in the report",
 }
 
 

@@ -15,7 +15,7 @@ _HEADS |= {f"{axis}_mm": f"{axis} (mm)" for axis in "xyz"}
 
 
 def findings(results: Results, figures: list[str]) -> list[str]:
-    """Return the section, or nothing where the verdict is negative."""
+    """Return the section, or nothing where the clusters are not all distinct."""
     if (regions := results.shown) is None:
         return []
     tested, used = results.test is not None, int((regions.numbers > 0).sum())

@@ -26,6 +26,9 @@ def gallery(results: Results) -> Iterator[Entry]:
         yield _held_out(results, test)
     if regions is not None:
         yield from _findings(results, regions)
+    if model.n_clusters_ > 2 and results.verdict.kind != "negative" and not results.study.reference:
+        draw = partial(plot.coordinates, model, results.samples.x, **results.study.adjusted)
+        yield "Samples", _samples_caption(model.n_clusters_), draw
     yield "Means", f"The average sample of each {results.noun}.", partial(_draw_means, results)
     if regions is not None and model.n_clusters_ > 1:
         yield from _rule(results)
@@ -81,9 +84,6 @@ def _findings(results: Results, regions: Regions) -> Iterator[Entry]:
         caption = f"Where each {noun} lies above or below {others}. Nothing here was tested."
         title = f"Each {noun} minus {others}"
         yield "Differences", caption, partial(_draw_maps, results, means, title, "difference")
-    if model.n_clusters_ > 2 and results.study.controls is None:
-        draw = partial(plot.coordinates, model, results.samples.x, **results.study.adjusted)
-        yield "Samples", _samples_caption(model.n_clusters_), draw
 
 
 def _samples_caption(k: int) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import DEEM, __version__
 from .._readers.wording import counted, some
 from ..metrics import Stability
+from .associations import LEVEL
 from .console import in_flags
 from .demographics import describe_groups
 from .figures import Picture
@@ -40,7 +41,7 @@ tr + tr { border-top: 1px solid #eceff2; }
 .verdict h2 { font-size: 1.35rem; line-height: 1.3; margin: .9rem 0 0; border: 0; }
 .verdict.positive { border-color: #1a7f37; background: #e9f7ed; }
 .verdict.negative { border-color: #b42318; background: #fdeeec; }
-.verdict.doubtful { border-color: #d4a017; background: #fff6dd; }
+.verdict.doubtful, .verdict.partial { border-color: #d4a017; background: #fff6dd; }
 figure { margin: 1rem 0; }
 details, footer { margin-top: 2rem; }
 summary { cursor: pointer; }
@@ -101,7 +102,7 @@ def _verdict(results: Results) -> str:
 
 def _overview(results: Results) -> dict[str, str]:
     facts, mask = {"Data": results.samples.size}, results.samples.mask
-    facts["Fit"] = in_flags(results.model.summary())
+    facts["Fit"] = in_flags(results.model.summary()).replace("in the report", "below")
     if (reference := results.study.reference) is not None:
         facts["Controls"] = (
             f"{reference.controls.sum():,}, with {reference.column} {reference.level}"
@@ -143,9 +144,18 @@ def _sizes(results: Results) -> str:
             if labels.severity is None:  # A subtype's mean severity is 1 by definition.
                 row[3] = f"{values[members].mean():.3f}"
             else:
-                row[3] = f"{values[members].min():.2f} to {values[members].max():.2f}"
-        rows.append(row)
-    return table((results.noun.capitalize(), "Samples", "Share", measure, first), rows)
+                row[3] = f"{values[members].min():.2f}\xa0to\xa0{values[members].max():.2f}"
+        rows.append([*row, some(_alike(results, cluster))])
+    heads = results.noun.capitalize(), "Samples", "Share", measure, first, "Not distinct from"
+    return table(heads, rows)
+
+
+def _alike(results: Results, cluster: int) -> list[int]:
+    """The clusters that the test does not tell from this one, where it tells others."""
+    if results.test is None or results.verdict.kind != "partial":
+        return []
+    others = np.flatnonzero(np.asarray(results.test.per_pair)[cluster] >= LEVEL)
+    return others[others != cluster].tolist()
 
 
 def _stability(results: Results, stability: Stability) -> list[str]:

@@ -49,8 +49,8 @@ class Results:
 
     @property
     def shown(self) -> Regions | None:
-        """The report's regions: none if the test found nothing, and the rule's if none ran."""
-        if self.verdict.kind == "negative":
+        """The report's regions: none unless the test passed, and the rule's if none ran."""
+        if self.verdict.kind in ("negative", "partial"):
             return None
         return self.differences or self.regions
 

@@ -18,7 +18,7 @@ _LIMITS = (
 
 @dataclass(frozen=True)
 class Verdict:
-    kind: Literal["positive", "negative", "untested"]
+    kind: Literal["positive", "partial", "negative", "untested"]
     headline: str
     text: str
 
@@ -50,11 +50,12 @@ def judge(model: DEEM, test: Significance) -> Verdict:
     if test.p_value < LEVEL:
         text = f"Each pair stays apart in samples that were held out of the fit. {_LIMITS}"
         return Verdict("positive", f"The {k} clusters are distinct ({p}).", text)
-    if np.min(test.per_pair) < LEVEL:
+    if apart := int((np.asarray(test.per_pair) < LEVEL).sum()) // 2:
         return Verdict(
-            "negative",
+            "partial",
             f"Not all of the {k} clusters are distinct ({p}).",
-            f"{_alike(test)} Fit fewer clusters before you report any.",
+            f"{_alike(test)} They do tell {apart:,} of the {k * (k - 1) // 2:,} pairs apart. Do "
+            f"not report {k} clusters as a finding; fewer may pass.",
         )
     return Verdict(
         "negative",

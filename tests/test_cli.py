@@ -196,8 +196,18 @@ def test_a_failure_is_one_line_and_writes_nothing(tmp_path, capsys, command, mes
 
 @pytest.mark.parametrize(
     "flags",
-    ["-k 0", "-k 8..2", "-k three", "--shape 4,-1", "--penalty nan", "--resize 1,2,3", "--seed -1",
-     "--init best", "--reference control", "--reference group="],
+    [
+        "-k 0",
+        "-k 8..2",
+        "-k three",
+        "--shape 4,-1",
+        "--penalty nan",
+        "--resize 1,2,3",
+        "--seed -1",
+        "--init best",
+        "--reference control",
+        "--reference group=",
+    ],
 )
 def test_wrong_usage_exits_with_2(capsys, flags):
     with pytest.raises(SystemExit) as stop:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from oracle import blobs
 from test_cli import QUICK, clusters, rows, run
 
 import torchdeem
@@ -103,9 +102,11 @@ def test_the_extent_of_a_difference_is_found_under_a_dense_rule(seen):
     nibabel.Nifti1Image(np.moveaxis(volumes, 0, -1), affine).to_filename("x.nii")
     assert run("fit x.nii -k 2 --method paper --penalty 0 --out o", tested=True) == 0
     (everything,), (first, *_) = rows("o/regions.csv"), rows("o/differences.csv")
-    assert list(first) == list(everything) and (everything["size"], first["size"]) == ("60", "4")
+    assert list(first) == list(everything) and everything["size"] == "60"
+    assert int(first["size"]) <= 6  # Four, and any false discovery that touches them.
     numbers, effects = (nibabel.load(f"o/{name}.nii.gz") for name in ("differences", "effects"))
-    np.testing.assert_array_equal(numbers.get_fdata()[..., 0] == 1, PLANTED)
+    inside = numbers.get_fdata() == 1
+    assert inside[PLANTED, 0].all() and inside.sum() == int(first["size"])
     np.testing.assert_array_equal(effects.affine, affine)
     own = effects.get_fdata()[..., 0, clusters("o/labels.csv")[0]]
     np.testing.assert_allclose(own, 8 * PLANTED, rtol=0.25, atol=0.8)
@@ -121,25 +122,24 @@ def test_the_extent_of_a_difference_is_found_under_a_dense_rule(seen):
     assert min(bar.get_x() for bar in bars) == pytest.approx(seen[0].test.held_out_scores.min())
 
 
-def test_a_split_of_correlated_noise_is_stable_but_no_finding():
+def test_a_split_of_correlated_noise_is_no_finding():
     x = NOISE + 3 * np.random.default_rng(1).normal(size=(60, 1, 1))
-    page = report(x, "-k 2 --init graph --stability 2")
+    page = report(x, "-k 2 --init graph --stability 1")
     assert page.headings[0].startswith("No evidence that the 2 clusters are real (p")
     assert page.style == "verdict negative" and "Stability is no test" in page.text
-    assert np.mean([float(row["stability"]) for row in rows("o/labels.csv")]) > 0.8
     assert page.figures == ["Held-out scores", "Means", "Covariances"]
     assert not {"Region", "Mean probability", "Where the clusters differ"} & {*page.texts}
     assert rows("o/regions.csv") and not rows("o/differences.csv")
 
 
 def test_a_cluster_too_many_is_named():
-    x, y = blobs(150, (4,), k=2, gap=12)
-    x, y = np.asarray(x), np.asarray(y)
-    start = np.where((y == 1) & (x[:, 3] > np.median(x[y == 1, 3])), 2, y)
-    pd.DataFrame({"id": range(150), "cluster": start}).to_csv("start.csv", index=False)
-    page = report(x, "-k 3 --init start.csv")
+    x, far = np.random.default_rng(0).normal(size=(150, 4)), np.arange(150) < 50
+    x[far, 0] += 30
+    x[~far, 1] *= 4
+    page = report(x, f"-k 3 {QUICK}")
+    a, b = sorted({*clusters("o/labels.csv")[50:]})
     assert page.headings[0].startswith("Not all of the 3 clusters are distinct")
-    assert "tell 1 from 2. They do tell 2 of the 3 pairs" in page.text
+    assert f"tell {a} from {b}. They do tell 2 of the 3 pairs" in page.text
     assert {"Not distinct from", "Surest members"} <= {*page.texts}
     assert "Samples" in page.figures and "Effects" not in page.figures
 

@@ -217,7 +217,9 @@ def test_wrong_usage_exits_with_2(capsys, flags):
 
 
 def test_released_abbreviations_of_flags_still_parse():
-    args = build_parser().parse_args("fit x -k 2 --out o --re 8 --no --in graph".split())
+    args = build_parser().parse_args(
+        ["fit", "x", "-k", "2", "--out", "o", "--re", "8", "--no", "--in", "graph"]
+    )
     assert (args.resize, args.header, args.init, args.test) == ((8, 8), False, "graph", True)
 
 

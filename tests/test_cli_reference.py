@@ -33,7 +33,7 @@ def save(subtypes=2, **columns):
     x = NOISE.copy()
     for k in range(2 * bool(subtypes)):
         first = 3 * (k % subtypes)
-        x[Y == k, first : first + 2, 1:3] -= LOSS[Y == k, None, None]
+        x[k == Y, first : first + 2, 1:3] -= LOSS[k == Y, None, None]
     np.save("x.npy", x)
     table = {"participant_id": range(90), "group": GROUP} | columns
     pd.DataFrame(table).to_csv("p.csv", index=False)
@@ -74,7 +74,7 @@ def test_each_patient_gets_a_subtype_and_a_severity(seen):  # noqa: F811
     np.testing.assert_allclose(labels["severity"], model.severity(x), atol=1e-4)
     for row in rows("o/differences.csv")[:2] + rows("o/regions.csv")[:1]:
         values, own = x[(slice(None), *map(int, row["peak"].split()))], int(row["cluster"])
-        sd = np.sqrt(sum(values[Y == k].var(ddof=1) for k in (-1, 0, 1)) / 3)
+        sd = np.sqrt(sum(values[k == Y].var(ddof=1) for k in (-1, 0, 1)) / 3)
         effect = (values[labels["cluster"] == own].mean() - values[Y < 0].mean()) / sd
         assert effect < -3 and float(row["effect"]) == pytest.approx(effect, rel=0.03)
     assert {"Controls (n = 30)", "Subtype 1 (n = 30)"} <= {*Page().texts}

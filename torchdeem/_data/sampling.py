@@ -81,6 +81,7 @@ def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) ->
 def _rows(source: Source, index: Tensor) -> Source:
     """The rows at the sorted host `index`, as a local source that can be read in any order."""
     reader, per_row = source.reader, source.per_row
+    raw = replace(source, regression=None)  # The copy takes the effects out itself.
     if len(index) < source.n:
         per_row = take(per_row, index.to(source.device))
     if isinstance(reader, ArrayReader):
@@ -89,11 +90,9 @@ def _rows(source: Source, index: Tensor) -> Source:
             return replace(source, ranks=Ranks())
         if len(index) * source.p > _NUMBERS:  # Too large to copy: read it anew on each pass.
             return replace(source, reader=reader, n=len(index), per_row=per_row, ranks=Ranks())
-        parts = (
-            c.x for c in replace(source, reader=reader, n=len(index), per_row=per_row).chunks()
-        )
+        parts = (c.x for c in replace(raw, reader=reader, n=len(index), per_row=per_row).chunks())
     else:
-        parts = (c.x[_within(index, c.rows).to(source.device)] for c in source.chunks())
+        parts = (c.x[_within(index, c.rows).to(source.device)] for c in raw.chunks())
     return _in_memory(source, _joined(source, parts, len(index)), per_row)
 
 
@@ -122,7 +121,8 @@ def _pooled(local: Source, ranks: Ranks, first: int, size: int) -> Source:
         whole[first : first + len(own)] = own
         return ranks.add([whole])[0]
 
-    x = ranks.each(lambda: _joined(local, (chunk.x for chunk in local.chunks()), local.n))
+    raw = replace(local, regression=None)
+    x = ranks.each(lambda: _joined(local, (chunk.x for chunk in raw.chunks()), local.n))
     return _in_memory(local, pooled(x), map_tensors(pooled, local.per_row))
 
 

@@ -55,9 +55,9 @@ class MixtureEstimator(ScikitLearnEstimator):
         fixes the clusters of some samples, with -1 for the rest. Only the entries in the `mask`
         (p1, ..., pM) have a say. The linear effects of `covariates`, an (n, q) array, a data frame
         or a mapping of columns, are estimated with the clusters; every later call then needs them.
-        With a `torch.distributed` process `group`, `X` is this rank's shard. `reference` (n,) is true
-        for controls: the clusters are then subtypes of the others, by how they depart from those.
-        If the fit fails, the model stays as it was.
+        With a `torch.distributed` process `group`, `X` is this rank's shard. `reference` (n,) is
+        true for controls: the clusters are then subtypes of the others, by how they depart from
+        those. If the fit fails, the model stays as it was.
         """
         given = {
             "sample_weight": sample_weight,

@@ -1,4 +1,4 @@
-"""A fit against controls: the subtype search, then its effects, means and covariance on all rows."""
+"""A fit against controls: the subtype search, then effects, means and covariance on all rows."""
 
 from dataclasses import replace
 

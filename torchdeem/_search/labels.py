@@ -32,7 +32,7 @@ def renumbered(labels: Tensor, reference: Tensor, k: int) -> Tensor:
 
 
 def agreement(labels: Tensor, reference: Tensor, k: int) -> float:
-    """The share of `labels` (n,) that equal `reference`, where that is not -1, under the best numbering."""
+    """The share of `labels` (n,) that equal `reference` under the best numbering, -1 aside."""
     same = renumbered(labels[None], reference, k)[0] == reference
     return float(same.sum() / (reference >= 0).sum().clamp_min(1))
 

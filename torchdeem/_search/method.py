@@ -36,7 +36,7 @@ def row(
 
 
 def is_local(rows: Iterable[Mapping[str, object]]) -> bool:
-    """Whether the gap search won. Its clusters are one to the mixture, which must not merge them."""
+    """Whether the gap search won. The mixture must not merge its clusters, which it sees as one."""
     return any(each["chosen"] and each["criterion"] in ("gap", "prominence") for each in rows)
 
 

@@ -23,9 +23,8 @@ def dip_p_value(values: np.ndarray) -> float:
     thinned = values[None, :: math.ceil(n / size)]
     own = np.r_[_excess_mass(values[None]), _widest_spacing(thinned)]
     statistics = np.c_[own, _null(size)]
-    ordered = np.sort(statistics)
-    smaller = np.maximum(*map(np.searchsorted, ordered, statistics))
-    return float((smaller >= smaller[0]).mean())
+    ranks = np.max([np.searchsorted(np.sort(each), each) for each in statistics], 0)
+    return float((ranks >= ranks[0]).mean())
 
 
 @cache

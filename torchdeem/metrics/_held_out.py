@@ -81,7 +81,7 @@ def _refitted(
         outcome = (
             fit_against_controls(rows, settings)
             if controlled
-            else driver.fit(method, rows, settings)
+            else driver.fit(method, rows, settings)[0]
         )
         return outcome, logits_of(outcome.model, replace(sample, regression=outcome.regression))
 

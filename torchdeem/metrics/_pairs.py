@@ -93,9 +93,8 @@ def by_controls(controls: np.ndarray, folds: list[Fold], a: int, b: int) -> floa
             continue
         plane = fold.logits[:, [a, b]] - fold.logits[healthy][:, [a, b]].mean(0)
         moments = [plane[rows].T @ plane[rows] / rows.sum() for rows in (ill, healthy)]
-        least = eigh(moments[0], moments[1] + np.eye(2) * (1e-6 * np.trace(sum(moments)) + 1e-30))[
-            1
-        ][:, 0]
+        ridge = np.eye(2) * (1e-6 * np.trace(sum(moments)) + 1e-30)
+        least = eigh(moments[0], moments[1] + ridge)[1][:, 0]
         ranks = rankdata(np.abs(np.r_[plane[ill], plane[healthy]] @ least))
         m, n = int(ill.sum()), len(ranks)
         total += (ranks[:m].sum() - m * (n + 1) / 2) / (n + 1)

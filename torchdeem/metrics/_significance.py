@@ -100,7 +100,7 @@ def _significance(
             tensor = tensor.to(source.dtype)
         return tensor.numpy() if source.reader.gives_numpy else tensor.to(source.reader.device)
 
-    maps = given(effects, True), given(differs, True), given(differs.any(0), True)
+    maps = given(effects, True), given(differs, True), given(np.asarray(differs.any(0)), True)
     p_value = float(others.max()) if k > 1 else 1.0
     return Significance(p_value, given(per_pair), p_reference, *maps, test, *map(given, held_out))
 

@@ -60,7 +60,8 @@ def distinct(merits: Tensor, sides: Tensor, count: int, alike: float = 0.8) -> T
     order = merits.argsort(descending=True, stable=True)
     unit = standardised(sides[order])
     repeats = ((unit @ unit.T).abs() > alike * sides.shape[1]).cpu().numpy()
-    kept, free = [], np.ones(len(repeats), bool)
+    kept: list[int] = []
+    free = np.ones(len(repeats), bool)
     while free.any() and len(kept) < count:
         kept.append(place := int(free.argmax()))
         free &= ~repeats[place]

@@ -12,9 +12,7 @@ from .scan import Filters
 
 SCREENED = 48  # filters in a regression
 _FOLDS, _RIDGE = 4, 0.02
-_CONFOUNDED = (
-    0.5  # the most of a target's variance that covariates may explain: beyond, it is theirs
-)
+_CONFOUNDED = 0.5  # covariates that explain more of a target's variance than this keep it
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tens
 
 
 def _ridge(features: Tensor, targets: Tensor, taught: Tensor) -> Tensor:
-    """(C, n) for `features` (C * folds, m, n) and `targets` (C, folds, n), of the rows not `taught`."""
+    """(C, n) of rows not `taught`, for `features` (C * folds, m, n), `targets` (C, folds, n)."""
     features = features.unflatten(0, (-1, _FOLDS))
     features -= features @ (taught / taught.sum(1, keepdim=True))[..., None]
     gram = (features * taught[:, None]) @ features.mT

@@ -102,4 +102,6 @@ def powers(
     modes: tuple[Eigen | None, ...], power: float, shrinkage: float = 0.0
 ) -> list[Tensor | None]:
     """Each mode's covariance to a `power`, or None where it is taken to be the identity."""
-    return [e and (e.basis * e.shrunk(shrinkage).values ** power) @ e.basis.T for e in modes]
+    return [
+        (e.basis * e.shrunk(shrinkage).values ** power) @ e.basis.T if e else None for e in modes
+    ]

@@ -95,5 +95,5 @@ def _bands(rows: Rows, dims: Dims) -> list[Tensor | None]:
     for size, mode in zip(dims, rows.modes, strict=True):
         slices = torch.arange(size, device=rows.x.device)
         near = (slices[:, None] - slices).abs() <= round(_MARGIN * size)
-        bands.append(mode and near.to(rows.x.dtype))
+        bands.append(near.to(rows.x.dtype) if mode else None)
     return bands

@@ -82,7 +82,7 @@ def first_guesses(
 
 
 def best_rays(predict: Predictor, guesses: Tensor, k: int) -> Rays:
-    """All `guesses` (S, n) are refined in the dense views, and the best of them with the filters."""
+    """All `guesses` (S, n) are refined in the dense views, and the best with the filters too."""
     ones = predict.design.new_ones(len(guesses), k, guesses.shape[1])
     rays = _refined(replace(predict, filters=None), Rays(ones, guesses, ones[:, 0, 0]), _ROUNDS)
     rays = _refined(replace(predict, windows=False), rays, 1)

@@ -33,7 +33,7 @@ class Spectra:
         return cls((values * real).flip(1), (vectors * real[:, None]).flip(2), design)
 
     def ridges(self) -> Tensor:
-        """(V, 3, 1) strong to weak: the eigenvalues of three ranks, or a small share of the last."""
+        """(V, 3, 1) strong to weak: the eigenvalues of three ranks, or a tenth of the last."""
         n, values = self.values.shape[1], self.values
         least = values.where(values > 0, torch.inf).amin(1, keepdim=True).nan_to_num(1, 1)
         ridges = torch.stack([values[:, min(rank, n // 3)] for rank in (5, 20, n)], 1)
@@ -60,7 +60,9 @@ class Spectra:
 
 def gram_matrices(rows: Rows) -> Tensor:
     """(V, n, n). Rows with no mode to whiten have one view."""
-    turned = along_modes(rows.x * rows.scale, rows.dims, [e and e.basis.T for e in rows.modes])
+    turned = along_modes(
+        rows.x * rows.scale, rows.dims, [e.basis.T if e else None for e in rows.modes]
+    )
     if not any(rows.modes):
         return (turned @ turned.T)[None]
     sizes = zip(rows.modes, rows.dims, strict=True)

@@ -148,9 +148,11 @@ def _fit(
     if searchable.corrections is None and not searchable.completed:
         assert isinstance(m_step.moments, WhitenedMoments)
         plan = SparsePlan(m_step.moments, view.entries, view.dims, view.total)
-        return Fit(*closed(rule, m_step, sample, shrinkage), *choices, plan=plan)
+        mixture, rule = closed(rule, m_step, sample, shrinkage)
+        return Fit(mixture, rule, *choices, plan=plan)
     if (found := searchable.corrections) is not None:
         rule = uncorrected(rule, found.x * found.scales, found.witnesses, view)
     rule = Rule(rule.coef * (entry_variances(view) > 0), rule.intercept)
     m_step = MStep.of(view, PlainMoments(view.dims, shrinkage))
-    return Fit(*closed(rule, m_step, sample, shrinkage), *choices, fixed=True)
+    mixture, rule = closed(rule, m_step, sample, shrinkage)
+    return Fit(mixture, rule, *choices, fixed=True)

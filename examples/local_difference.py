@@ -2,9 +2,9 @@
 
     python examples/local_difference.py --out region.png
 
-The slices are those of the functional MRI scan that NiBabel ships (MIT licence): 24 levels of one
-head at two times. Each trial draws a new place and a new half. The picture shows the first trial,
-and the errors of all.
+The slices are cut from the functional MRI scan that NiBabel ships (MIT licence), each at a random
+level and tilt. Each trial draws a new place and a new half. The picture shows the first trial, and
+the errors of all.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, map_coordinates
 from sklearn.cluster import KMeans
 
 from torchdeem import DEEM
@@ -25,7 +25,11 @@ parser.add_argument("--out", default="region.png")
 options = parser.parse_args()
 
 scan = nibabel.load(Path(nibabel.__file__).parent / "tests" / "data" / "example4d.nii.gz")
-slices = scan.get_fdata(dtype=np.float32)[24:104, ::-1].T.reshape(48, 96, 80)
+volume = scan.get_fdata(dtype=np.float32)[24:104, ::-1, :, 0].T
+rows, columns = np.indices(volume.shape[1:])
+planes = np.random.default_rng(0).uniform((5, -0.05, -0.05), (18, 0.05, 0.05), (120, 3))
+levels = [level + a * (rows - 48) + b * (columns - 40) for level, a, b in planes]
+slices = np.stack([map_coordinates(volume, [each, rows, columns], order=1) for each in levels])
 # A spot that reached the blank background would give itself away.
 places = np.argwhere(distance_transform_edt(slices.min(0) > 0) > 9)
 
@@ -34,7 +38,6 @@ def plant(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The slices with a spot three local standard deviations deep, which have it, and the spot."""
     rng = np.random.default_rng(seed)
     row, column = rng.choice(places)
-    rows, columns = np.indices(slices.shape[1:])
     spot = np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * 3**2))
     spot[spot < 0.02] = 0
     depth = 3 * np.average(slices.std(0), weights=spot)
@@ -60,8 +63,8 @@ grey = {"cmap": "gray", "vmin": 0, "vmax": np.quantile(slices, 0.999)}
 
 examples.suptitle(f"{len(X)} brain slices, half with a planted spot")
 for group, axes in enumerate(examples.subplots(2, 4)):
-    members = sorted(np.flatnonzero(has_spot == group), key=lambda i: i % 24)
-    for ax, member in zip(axes, members[3::6], strict=True):
+    members = sorted(np.flatnonzero(has_spot == group), key=lambda i: planes[i, 0])
+    for ax, member in zip(axes, members[7::15], strict=True):
         ax.imshow(X[member], **grey)
         ax.set(xticks=[], yticks=[])
         if group:

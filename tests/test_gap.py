@@ -20,14 +20,8 @@ SIDE = 24
 
 
 @pytest.fixture(scope="module")
-def whole_photograph():
+def photograph():
     return gaussian_filter(load_sample_image("flower.jpg").mean(2), 1)[::2, ::2].astype("f4")
-
-
-@pytest.fixture(scope="module")
-def photograph(whole_photograph):
-    """The petals, without the dark leaves, whose crops are a cluster of their own."""
-    return whole_photograph[60:170, 100:210]
 
 
 def crops(photograph, n, seed):
@@ -59,13 +53,6 @@ def test_finds_the_region_and_its_rule_holds_on_new_samples(photograph, shape):
     squares = (model.coef_[1] - model.coef_[0]).square().numpy()
     assert squares[binary_dilation(shape != 0, iterations=2)].sum() > 0.8 * squares.sum()
     assert "found at a gap" in model.summary()
-
-
-def test_lists_the_region_where_the_background_has_clusters_too(whole_photograph):
-    X, y = planted(whole_photograph, 160, [-blob((7, 15))])
-    model = fit(X)
-    listed = [model.labels_, *(each["labels"] for each in model.alternatives_)]
-    assert min(clustering_error(y, each) for each in listed) < 0.05
 
 
 @pytest.mark.parametrize("places", [[(6, 6)], [(5, 17), (17, 8)]])

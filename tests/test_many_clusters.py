@@ -109,6 +109,7 @@ def test_a_wide_cluster_sheds_no_groups_in_a_stream():
     assert clustering_error(y, model.predict(X)) == 0
 
 
+@pytest.mark.filterwarnings("ignore:The data looks like a single cluster")
 @pytest.mark.parametrize("kind", ["heavy tails", "copies of an outlier"])
 def test_stray_rows_take_no_cluster_from_two_that_overlap(kind, monkeypatch):
     monkeypatch.setattr(sampling, "_ROWS", 1000)

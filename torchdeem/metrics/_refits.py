@@ -88,7 +88,7 @@ def _stability(
     clone = copy.deepcopy(model)
     clone.n_clusters, clone.warm_start, clone.verbose = k, False, False
 
-    count, rand, jaccard, kept, used = 0, 0.0, 0.0, 0.0, 0.0
+    count, rand, jaccard, kept, used = 0, 0.0, 0.0, np.zeros(len(labels)), 0.0
     for _ in rounds:
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         clone.random_state = ranks.gather(seed)[0]

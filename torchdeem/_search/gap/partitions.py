@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._records import join, take
 from ..._steps.discriminant import linear_discriminant
 from ..._steps.kmeans import best_run, kmeans_runs
-from ..evidence import weakest_gap
+from ..evidence import luck, weakest_gap
 from ..labels import indicators
 from .cuts import Cuts, best_cuts, distinct, two_means
 from .predictor import Predictor
@@ -41,8 +41,14 @@ def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
 
 
 def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
-    """By their gaps. In a close call the hidden one wins: a plain one is the graph's to find."""
-    return take(cuts, distinct(cuts.gap - 2 * predict.plainness(cuts.sides), cuts.sides, _POOL))
+    """By their gaps. One beyond luck counts for more, the less of the variance it explains.
+
+    The others are the graph's to find. And a hidden cut, crossed with a plain one, often leaves a
+    corner that has a slightly wider gap than either.
+    """
+    beyond = cuts.gap - luck(2)
+    worth = torch.where(beyond > 0, beyond * predict.explained(cuts.sides) ** -0.25, beyond)
+    return take(cuts, distinct(worth, cuts.sides, _POOL))
 
 
 def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
@@ -105,5 +111,6 @@ def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
         labels = logits.argmax(1)
     members = indicators(labels, k, dtype)
     whole = members.sum(2).amin(1) >= 3
+    gaps = weakest_gap(logits, members).where(whole, -torch.inf)
     order = rule.likelihood.nan_to_num(-9).where(whole, -9).argsort(descending=True, stable=True)
-    return take(Partitions(labels, weakest_gap(logits, members).where(whole, -torch.inf)), order)
+    return take(Partitions(labels, gaps), order)

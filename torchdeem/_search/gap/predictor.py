@@ -19,6 +19,7 @@ _CONFOUNDED = 0.5  # covariates that explain more of a target's variance than th
 class Predictor:
     left_out: Tensor  # (V, n, n) from `Spectra`
     design: Tensor  # (c, n)
+    gram: Tensor  # (n, n) of the standardised rows
     filters: Filters | None = None
     windows: bool = True  # whether a window around the strongest filters is tried too
 
@@ -37,6 +38,12 @@ class Predictor:
         fit, view = (standardised(scores) * free).sum(2).max(0)
         best = scores.take_along_dim(view[None, :, None], 0)[0] * (fit > 0)[:, None]
         return best if len(self.design) == 1 else restored(best, targets, self.design)
+
+    def explained(self, targets: Tensor) -> Tensor:
+        """(C,) the share of the rows' variance that each target explains."""
+        unit = standardised(targets)
+        between = (unit @ self.gram * unit).mean(1)
+        return (between / self.gram.trace()).clamp_min(1e-6)
 
     def plainness(self, targets: Tensor) -> Tensor:
         """(C,) the share of each target's variance that the leading components predict."""

@@ -42,7 +42,7 @@ class Views:
         grams = gram_matrices(rows)
         spectra = Spectra.of(of_directions(grams, rows.x.shape[1]), rows.design)
         filters = Filters.of(rows)
-        predict = Predictor(spectra.left_out(), rows.design, filters)
+        predict = Predictor(spectra.left_out(), rows.design, grams[0], filters)
         return cls(rows, grams, spectra, filters, predict)
 
     @cached_property

@@ -52,7 +52,7 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     tried = _table(prepared, [each for group in groups for each in group], best)
     gap, k = _gap(prepared, best), best.start.k
     evident = best.clear or gap > luck(k) or beyond_chance(prepared, best.labels, k)
-    evidence = credited(gap, k, 0.75) if evident else 0.0
+    evidence = credited(gap, k, 1) if evident else 0.0
     return [
         Grouping(best.start, best.labels, evidence, tried, clear=best.clear, curved=best.curved)
     ]

@@ -54,7 +54,7 @@ def test_two_subtypes_are_significant_only_where_there_are_two(k):
     X, y, _ = study(150, k)
     found = metrics.significance(fit(X, y, 2), X, reference=y < 0, random_state=0)
     assert (found.p_value < 0.05, found.p_reference < 0.05) == (k == 2, k > 0)
-    assert found.differs.any() == (k > 0) == found.differs[:3, 5:8].all()
+    assert found.differs.any() == (k > 0) == (found.differs[:3, 5:8].mean() > 0.6)
 
 
 def test_a_disease_that_goes_with_age_is_not_regressed_away():

@@ -41,13 +41,12 @@ def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
 
 
 def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
-    """By their gaps. One beyond luck counts for more, the less of the variance it explains.
+    """By their gaps, of which a hidden one counts for more once it is beyond luck.
 
-    The others are the graph's to find. And a hidden cut, crossed with a plain one, often leaves a
-    corner that has a slightly wider gap than either.
+    A hidden cut, crossed with a plain one, often leaves a corner with a wider gap than either.
     """
     beyond = cuts.gap - luck(2)
-    worth = torch.where(beyond > 0, beyond * predict.explained(cuts.sides) ** -0.25, beyond)
+    worth = torch.where(beyond > 0, beyond * predict.hiddenness(cuts.sides), beyond)
     return take(cuts, distinct(worth, cuts.sides, _POOL))
 
 

@@ -12,6 +12,7 @@ from .scan import Filters
 
 SCREENED = 48  # filters in a regression
 _FOLDS, _RIDGE = 4, 0.02
+_PLAIN = 0.25  # of the variance: about what a cut along the first component explains in images
 _CONFOUNDED = 0.5  # covariates that explain more of a target's variance than this keep it
 
 
@@ -39,11 +40,14 @@ class Predictor:
         best = scores.take_along_dim(view[None, :, None], 0)[0] * (fit > 0)[:, None]
         return best if len(self.design) == 1 else restored(best, targets, self.design)
 
-    def explained(self, targets: Tensor) -> Tensor:
-        """(C,) the share of the rows' variance that each target explains."""
+    def hiddenness(self, targets: Tensor) -> Tensor:
+        """(C,) from 1 up, the less of the rows' variance each target explains.
+
+        Clusters that explain much of it are for k-means and the graph to find.
+        """
         unit = standardised(targets)
-        between = (unit @ self.gram * unit).mean(1)
-        return (between / self.gram.trace()).clamp_min(1e-6)
+        explained = (unit @ self.gram * unit).mean(1) / self.gram.trace()
+        return (explained / _PLAIN).clamp(1e-3, 1) ** -0.25
 
     def plainness(self, targets: Tensor) -> Tensor:
         """(C,) the share of each target's variance that the leading components predict."""
@@ -69,7 +73,10 @@ def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tens
     taught = (folds != torch.arange(_FOLDS, device=targets.device)[:, None]).to(targets.dtype)
     centred = (targets[:, None] - (targets @ taught.T / taught.sum(1))[..., None]) * taught
     pulls = (centred.flatten(0, 1) @ filters.responses.T).abs_()
-    found = [_ridge(filters.responses[strongest(pulls, SCREENED)], centred, taught)]
+    chosen = strongest(pulls, SCREENED)
+    # As in an adaptive ridge: filters chosen by chance must not drown a few strong ones.
+    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4)[..., None]
+    found = [_ridge(filters.responses[chosen].mul_(weights), centred, taught)]
     if windows and (lattice := filters.lattice):
         peaks = normalize(pulls[:, lattice.filters], torch.inf).pow_(4)
         places = (torch.arange(size, device=peaks.device) for size in lattice.shape)

@@ -6,7 +6,7 @@ from functools import cache, cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._records import Rule
+from ..._records import Rule, take
 from ..._steps.sums import Posterior
 from ..em.low_rank import plain_m_step
 from ..evidence import ROWS, luck
@@ -65,13 +65,21 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     # Where fewer clusters are on offer, each further border has to stand by itself.
     chance, groupings = luck(min(wanted)), []
     for k in wanted:
-        gaps = (found[k].gaps[: 1 + _RUNNERS_UP] - chance).tolist()
+        gaps = _evidence(views.predict, found[k], k, chance)
         groupings += [
             _grouping(prepared, views, labels, k, min(gap, gaps[0]))
             for place, (labels, gap) in enumerate(zip(found[k].labels, gaps, strict=False))
             if place == 0 or gap > 0
         ]
     return groupings
+
+
+def _evidence(predict: Predictor, found: Partitions, k: int, chance: float) -> list[float]:
+    """Of the best few. Past the graph's credit, a hidden gap counts for more than a plain one."""
+    best = take(found, slice(1 + _RUNNERS_UP))
+    members = indicators(best.labels, k, predict.design.dtype).flatten(0, 1)
+    bonus = predict.hiddenness(members).view(-1, k).amin(1) - 1
+    return (best.gaps - chance + (best.gaps - 2 * chance).relu() * bonus).tolist()
 
 
 def _partitions(

@@ -28,6 +28,7 @@ _ROOM_FOR_CLUMPS = 1600
 class Count:
     clusters: tuple[int, ...]  # none, if a larger sample would show more
     room: int = 1  # the next sample is to be as large as for this many clusters
+    overlapping: bool = False  # whether they are clumps, which do not lie far apart
 
 
 def worth_trying(prepared: Prepared, room: int, exhaustive: bool) -> Count:
@@ -36,7 +37,7 @@ def worth_trying(prepared: Prepared, room: int, exhaustive: bool) -> Count:
     The sample has `room` for so many clusters, and is `exhaustive` if it holds every row.
     """
     if room == _ROOM_FOR_CLUMPS:  # A smaller sample has shown that they do not lie far apart.
-        return Count(_overlapping(prepared), room)
+        return Count(_overlapping(prepared), room, overlapping=True)
     apart = separated(prepared, None)
     if apart and apart.k > _MANY and (apart.clean or (apart.even and prepared.diffuse)):
         enough = exhaustive or (apart.clean and prepared.sample.n > _ENOUGH * apart.k)
@@ -46,7 +47,7 @@ def worth_trying(prepared: Prepared, room: int, exhaustive: bool) -> Count:
     if prepared.clumped and not exhaustive:
         # A clump with fewer sampled rows than a row has neighbours joins another by chance.
         return Count((), _ROOM_FOR_CLUMPS)
-    return Count(_overlapping(prepared))
+    return Count(_overlapping(prepared), overlapping=prepared.clumped)
 
 
 def _overlapping(prepared: Prepared) -> tuple[int, ...]:

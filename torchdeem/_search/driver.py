@@ -54,7 +54,8 @@ class _Searched:
 def fit(method: Method, source: Source, settings: Settings) -> tuple[Outcome, Source]:
     """Fit the uncentred `source`. Every rank gets the same outcome, and the uncentred sample."""
     count = _counts(method, source, settings) if settings.automatic else Count(settings.clusters)
-    settings = with_room(replace(settings, clusters=count.clusters), source)
+    settings = replace(settings, clusters=count.clusters, overlapping=count.overlapping)
+    settings = with_room(settings, source)
     ranks, room = source.ranks, max(count.room, *settings.clusters)
     drawn = draw_sample(source, room, settings.generator, roughly=settings.automatic)
     kept: list[Source] = []

@@ -30,7 +30,7 @@ def groupings(prepared: Prepared) -> list[Grouping]:
             continue
         if search is gap.search and any(each.evident for each in found) and prepared.clumped:
             continue  # Among clumps it finds gaps inside the graph's clusters.
-        if _wants_kmeans(search, prepared) and not any(s.name.startswith("kmeans") for s in starts):
+        if search is sparse_em.search and _wants_kmeans(prepared):  # the first that takes starts
             starts += kmeans_starts(prepared, settings.clusters)
         found += (own := search(prepared, starts))
         if own and own[0].conclusive:
@@ -41,13 +41,14 @@ def groupings(prepared: Prepared) -> list[Grouping]:
     return found
 
 
-def _wants_kmeans(search: Search, prepared: Prepared) -> bool:
+def _wants_kmeans(prepared: Prepared) -> bool:
     """Among clumps, k-means keeps far fewer of the graph's edges than the graph's own starts."""
-    sample, init = prepared.sample, prepared.settings.init
-    if search is far_apart.search or sample.per_row.start is not None:
+    if prepared.sample.per_row.start is not None:
         return False
-    linked = prepared.most_clusters < sample.n // 4  # so that the graph has starts
-    return init == "kmeans" or (init == "auto" and not (linked and prepared.clumped))
+    graph_starts = (
+        prepared.settings.init == "auto" and prepared.most_clusters < prepared.sample.n // 4
+    )
+    return not (graph_starts and prepared.clumped)
 
 
 def starts_for(prepared: Prepared) -> list[Start]:

@@ -28,6 +28,7 @@ class Settings:
     schedule: Callable[[int], float] | None = None
     shrinkage: float | None = None
     automatic: bool = False  # whether the data says how many `clusters` are worth a try
+    overlapping: bool = False  # whether that count has shown that they do not lie far apart
     min_size: int | None = None  # the fewest rows of a cluster
     init: str = "auto"  # or the one start to use
     n_init: int | None = None

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .kmeans import lloyd
-from .merging import Groups, group_means, merged_numbers, ward_costs
+from .merging import Groups, group_means, merged_in_each, ward_costs
 
 _POWER_STEPS = 4
 
@@ -38,5 +38,22 @@ def merged(
     x: Tensor, labels: Tensor, count: int, k: int, weight: Tensor | None, steps: int
 ) -> Tensor:
     """From `count` clusters down to `k` by Ward's criterion, and then `steps` of k-means."""
-    owners = merged_numbers(*group_means(x, labels, count, weight), ward_costs, k)[0]
-    return lloyd(x, owners[labels], k, weight, steps)
+    return merged_views([x], [labels], count, k, weight, steps)[0]
+
+
+def merged_views(
+    views: list[Tensor],
+    labels: list[Tensor],
+    count: int,
+    k: int,
+    weight: Tensor | None,
+    steps: int,
+) -> list[Tensor]:
+    """`merged` for several views of the rows, each with its own labels."""
+    pairs = list(zip(views, labels, strict=True))
+    sizes, means = zip(*(group_means(x, own, count, weight) for x, own in pairs), strict=True)
+    owners = merged_in_each(torch.stack(sizes), torch.stack(means), ward_costs, k)
+    return [
+        lloyd(x, owner[own], k, weight, steps)
+        for (x, own), owner in zip(pairs, owners, strict=True)
+    ]

@@ -87,12 +87,20 @@ def merged_numbers(
     return owners.to(sizes.device), count
 
 
+def merged_in_each(sizes: Tensor, means: Tensor, costs: Costs, k: int) -> Tensor:
+    """`merged_numbers` (V, m) for each of V views, with one trip to the host for all."""
+    views = zip(*_where_cheapest(sizes, means), strict=True)
+    owners = [compacted(_merges(*view, costs, k, math.inf))[0] for view in views]
+    return torch.stack(owners).to(sizes.device)
+
+
 def _where_cheapest(sizes: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
     """A few means go to the host, since each round of merges would wait for their device."""
-    if len(means) * means.numel() > _HOST_WORK:
+    count, d = means.shape[-2:]
+    if count * count * d > _HOST_WORK:
         return sizes, means
-    both = torch.cat([sizes[:, None], means], 1).cpu()
-    return both[:, 0].contiguous(), both[:, 1:].contiguous()
+    both = torch.cat([sizes[..., None], means], -1).cpu()
+    return both[..., 0].contiguous(), both[..., 1:].contiguous()
 
 
 def _merges(sizes: Tensor, means: Tensor, costs: Costs, k: int, limit: float) -> Tensor:

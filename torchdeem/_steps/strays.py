@@ -27,20 +27,22 @@ def clear_groups(sizes: Tensor, centres: Tensor, x: Tensor, labels: Tensor) -> t
 
     The rows `x` (m, d) and the clusters' `centres` (K, d) are whitened.
     """
+    d, squares = x.shape[1], (x - centres[labels]).square().sum(1)
+    usual = d + 2 * math.sqrt(2 * d) + APART / 3
     for width in _WIDTHS:
-        member, count = _groups(sizes, centres / width, x / width, labels)
-        if count:
+        strange = (squares > usual * width**2).nonzero()[:, 0]
+        if len(strange) < _FEWEST_ROWS:
             break
-    return member, count
+        member, count = _groups(sizes, centres / width, x / width, strange)
+        if count:
+            return member, count
+    return torch.full_like(labels, -1), 0
 
 
-def _groups(sizes: Tensor, centres: Tensor, far: Tensor, hosts: Tensor) -> tuple[Tensor, int]:
+def _groups(sizes: Tensor, centres: Tensor, far: Tensor, at: Tensor) -> tuple[Tensor, int]:
+    """The groups among the rows `at`."""
     (k, d), m = centres.shape, len(far)
-    member = torch.full_like(hosts, -1)
-    strange = (far - centres[hosts]).square().sum(1) > d + 2 * math.sqrt(2 * d) + APART / 3
-    at = strange.nonzero()[:, 0]
-    if len(at) < _FEWEST_ROWS:
-        return member, 0
+    member = at.new_full((m,), -1)
     x = far[at]
     every = torch.cat([sizes.clamp_min(1), torch.ones_like(x[:, 0])]), torch.cat([centres, x])
     owners = agglomerated(*every, deviance_costs, 1, free_cost(d))

@@ -86,5 +86,7 @@ class ExactSteps(ExplicitSteps[Solution]):
 
 def crossed(mixture: Mixture, penalties: list[float]) -> tuple[Mixture, Tensor]:
     """Each mixture with each penalty, the latter varying fastest."""
+    if len(penalties) == 1:  # A fill, unlike an upload, does not wait for the device.
+        return mixture, torch.full_like(mixture.weights[:, 0], penalties[0])
     column = mixture.weights.new_tensor(penalties * len(mixture.weights))
     return map_tensors(lambda t: t.repeat_interleave(len(penalties), 0), mixture), column

@@ -19,7 +19,7 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
         return []
     found, k = None, clusters[0] if len(clusters) == 1 else None
     if prepared.most_clusters > _FEW:
-        found = separated(prepared, k)
+        found = None if settings.overlapping else separated(prepared, k)
     elif sample.n >= _FEWEST_UNEVEN and k and k > 1:
         found = separation(prepared.scores[:, :50].contiguous(), k, sample.per_row.weight)
     if found is None or found.k not in clusters:

@@ -26,7 +26,7 @@ def score_axes(sample: Source, rule: Rule) -> Tensor:
         scores = replace(chunk, x=(chunk.x @ coef.T).to(wide))
         return (chunk.weigh(scores.x.T) @ scores.x, *cluster_sums(scores, shares))
 
-    squares, sizes, totals = (part.cpu().double() for part in sample.sum(sums, 4 * k))
+    squares, sizes, totals = _on_host(*sample.sum(sums, 4 * k))
     weights, means = (part[0] for part in normalised(sizes, totals, float(sizes.sum())))
     return _axes(squares / sizes.sum() - (means.T * weights) @ means, weights, means, coef)
 
@@ -39,8 +39,15 @@ def model_axes(model: Model) -> Tensor | None:
     factors = mixture.factors
     image = times(coef, factors[0]) if is_thin(factors) else apply(coef, factors)
     within, means = image @ coef.mT, mixture.means @ coef.mT
-    within, weights, means = (part[0].cpu().double() for part in (within, mixture.weights, means))
+    within, weights, means = _on_host(within[0], mixture.weights[0], means[0])
     return _axes(within, weights, means, coef)
+
+
+def _on_host(*parts: Tensor) -> list[Tensor]:
+    """In float64, after one wait for the device."""
+    flat = torch.cat([part.flatten() for part in parts]).cpu().double()
+    pieces = flat.split([part.numel() for part in parts])
+    return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
 
 def _axes(within: Tensor, weights: Tensor, means: Tensor, like: Tensor) -> Tensor:

@@ -93,10 +93,10 @@ def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, ..
         means = members @ points / sizes.clamp_min(1)
         apart = torch.cdist(means, points.expand(len(labels), -1, -1))
         apart *= sizes.clamp_min(1) / (sizes - members).clamp_min(1)  # Leave one out.
-        near, nearest = apart.square_().topk(2, 1, largest=False)
-        labels = nearest[:, 0]
-    span = torch.cdist(means, means).square().flatten(1).gather(1, labels * k + nearest[:, 1])
+        nearest, labels = apart.min(1)
+    second, others = apart.scatter_(1, labels[:, None], math.inf).min(1)
+    span = torch.cdist(means, means).square().flatten(1).gather(1, labels * k + others)
     # Where a row lies on the line from its nearest mean (0) to the next (1).
-    place = (near[:, 0] - near[:, 1] + span) / (2 * span)
+    place = (nearest.square() - second.square() + span) / (2 * span)
     snug = (members * (place.abs() < _SNUG)[:, None]).sum(2, keepdim=True)
     return labels, ((2 * snug > sizes) & (sizes > 2)).all(1)[:, 0]

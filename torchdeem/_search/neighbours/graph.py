@@ -24,6 +24,7 @@ _PROBES = 1500  # rows whose neighbourhoods set the metric
 class Graph:
     """A symmetric weighted graph, by rows."""
 
+    sources: Tensor  # (edges,)
     targets: Tensor  # (edges,)
     offsets: Tensor  # (n,) where each row's edges begin
     weights: Tensor  # (edges,)
@@ -42,7 +43,8 @@ class Graph:
         weights = (common.to(scores.dtype) / (2 * count + 2 - common)).flatten().repeat(2)
         tails, heads = rows.repeat_interleave(count), near.flatten()
         sources, order = torch.cat([tails, heads]).sort(stable=True)
-        edges = torch.cat([heads, tails])[order], torch.searchsorted(sources, rows), weights[order]
+        targets = torch.cat([heads, tails])[order]
+        edges = sources, targets, torch.searchsorted(sources, rows), weights[order]
         return cls(*edges, cls(*edges, scores).times(torch.ones_like(scores[:, :1])))
 
     def times(self, columns: Tensor) -> Tensor:
@@ -68,8 +70,10 @@ class Graph:
     def volumes(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """(R, K) the edge weight within each cluster, and that of all its edges."""
         rows, edges = len(self.degree), torch.arange(len(self.targets), device=labels.device)
-        sources = torch.searchsorted(self.offsets, edges, right=True) - 1
-        same = (labels[:, sources] == labels[:, self.targets]).T * self.weights[:, None]
+        tails, heads = (
+            labels.gather(1, ends.expand(len(labels), -1)) for ends in (self.sources, self.targets)
+        )
+        same = (tails == heads).T * self.weights[:, None]
         kept = embedding_bag(edges, same.contiguous(), self.offsets, mode="sum").T
         both = torch.stack([kept, self.degree.T.expand_as(kept)], 2).flatten(0, 1)
         cells = labels + k * torch.arange(len(labels), device=labels.device)[:, None]

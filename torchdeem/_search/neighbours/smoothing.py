@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._steps.bisecting import halved, merged, pieces
+from ..._steps.bisecting import halved, merged_views, pieces
 from ..grouping import Start
 from ..prepare.prepared import MOST_COMPONENTS
 from .graph import Graph, directions
@@ -27,11 +27,13 @@ def smoothing_starts(
 ) -> list[Start]:
     """All views merge the same pieces: those of the smoothest, whose cuts noise moves least."""
     found, most, views = [], max(counts), smoothed(graph, points, _STEPS)
-    first = pieces(views[-1], max(most, min(len(points) // 6, 3 * most + 16)), weight)
-    for steps, x in zip(_STEPS, views, strict=True):
-        labels, count = first
-        for k in sorted(counts, reverse=True):
-            labels, count = merged(x, labels, count, k, weight, 3), k
-            again = merged(x, halved(x, labels, k, weight), 2 * k, k, weight, 3)
+    first, count = pieces(views[-1], max(most, min(len(points) // 6, 3 * most + 16)), weight)
+    labels = [first] * len(views)
+    for k in sorted(counts, reverse=True):
+        labels, count = merged_views(views, labels, count, k, weight, 3), k
+        halves = [halved(x, own, k, weight) for x, own in zip(views, labels, strict=True)]
+        for steps, again in zip(
+            _STEPS, merged_views(views, halves, 2 * k, k, weight, 3), strict=True
+        ):
             found.append(Start(f"smoothed {steps}", "from neighbours", k, again))
     return found

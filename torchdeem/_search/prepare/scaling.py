@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._data.source import Chunk, Scaling, Source
-from ..._kronecker import diagonal, outer, slice_means
+from ..._kronecker import Dims, diagonal, outer, slice_means
 from ..._low_rank import is_thin
 from ..._records import Mixture, Model, Rule
 from ..._steps.covariance import add_diagonal
@@ -90,14 +90,34 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     def sums(chunk: Chunk) -> list[Tensor]:
         return [chunk.add_rows(chunk.x.square()), chunk.add_rows(chunk.x.abs())]
 
-    variances, sizes = (part / sample.total for part in sample.sum(sums))
-    spreads = [each.sqrt() for each in slice_means(variances, sample.dims)]
+    variances, sizes = _of_slices(torch.stack(sample.sum(sums)), sample)
     # A slice that is quiet because it is rarely anything but zero is not in small units.
-    dense = [a > 0.3 * b for a, b in zip(slice_means(sizes, sample.dims), spreads, strict=True)]
-    ratios = list(map(_excess, spreads, dense))
-    if not torch.cat(ratios).log().abs().max() > math.log(_WILD):
+    dense = sizes > 0.3 * variances.sqrt()
+    ratios = _excesses(variances, dense, sample.dims)
+    if not ratios.log().abs().max() > math.log(_WILD):
         return None
     # A slice may be wide because it separates the clusters: what counts is its spread within them.
+    if not all(map(_harmless, ratios.split(sample.dims))):
+        other = _excesses(_within_clusters(sample, settings), dense, sample.dims)
+        ratios = torch.where(other.log().abs() < ratios.log().abs(), other, ratios)
+    return list(ratios.reciprocal().to(sample.device).split(sample.dims))
+
+
+def _of_slices(sums: Tensor, sample: Source) -> Tensor:
+    """From sums over the rows (..., p), the means of all slices, mode after mode, on the host."""
+    return torch.cat(slice_means(sums / sample.total, sample.dims), -1).cpu()
+
+
+def _harmless(ratios: Tensor) -> bool:
+    """Whether no slice is lowered, and too few are raised to drown what the others show.
+
+    The dead units of an encoder are such slices.
+    """
+    return bool(ratios.max() <= 1 and (ratios < 1).sum() * _WILD < len(ratios))
+
+
+def _within_clusters(sample: Source, settings: Settings) -> Tensor:
+    """The variance of each slice within the clusters of k-means."""
     k = max(settings.clusters)
     labels = kmeans_labels(sample, k, settings)[:1]
     means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
@@ -105,12 +125,11 @@ def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
     def squares(chunk: Chunk) -> list[Tensor]:
         return [chunk.add_rows((chunk.x - means[labels[0, chunk.rows]]).square())]
 
-    within = slice_means(sample.sum(squares)[0] / sample.total, sample.dims)
-    units = []
-    for ratio, variance, usable in zip(ratios, within, dense, strict=True):
-        other = _excess(variance.sqrt(), usable)
-        units.append(1 / torch.where(other.log().abs() < ratio.log().abs(), other, ratio))
-    return units
+    return _of_slices(sample.sum(squares)[0], sample)
+
+
+def _excesses(variances: Tensor, dense: Tensor, dims: Dims) -> Tensor:
+    return torch.cat(list(map(_excess, variances.sqrt().split(dims), dense.split(dims))))
 
 
 def _excess(spreads: Tensor, dense: Tensor) -> Tensor:

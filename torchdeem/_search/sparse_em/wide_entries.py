@@ -31,8 +31,9 @@ def wide_entry_starts(searchable: Searchable, settings: Settings) -> list[Start]
         if k == 2:  # EM soon moves a cut on a line to its place. A skewed line is cut in its tail.
             line = leading[..., 0]
             line = line * line.pow(3).sum(1, keepdim=True).sign()
-            cuts = line.new_tensor([name.startswith("skewed") for name in names])
-            labels = (line > (line.square().mean(1).sqrt() * cuts)[:, None]).long()
+            cuts, skewed = torch.zeros_like(line[:, :1]), names.index("skewed entries")
+            cuts[skewed] = line[skewed].square().mean().sqrt()
+            labels = (line > cuts).long()
         else:
             runs = min(3, affordable_runs(leading, k))
             labels = best_run(*kmeans_runs(leading, k, generator, runs, weight, _LLOYD_STEPS))

@@ -100,8 +100,9 @@ def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
     method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
     model, fixed, penalty = last.model, estimator._fixed_rule, estimator.penalty_
     with fitting.computing(batch.device):
-        if method.robust and not settings.penalised and not is_local(estimator.candidates_):
-            model = with_late_clusters(model, batch, seen)
+        if method.robust and not settings.penalised:
+            local = is_local(estimator.candidates_)
+            model = with_late_clusters(model, batch, seen, estimator.shrinkage_, local)
         if model is not last.model:  # The penalty was for other clusters, in other entries.
             fixed, penalty = False, 0.0
         rows, regression = centred_batch(method, model, batch), None

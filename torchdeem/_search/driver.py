@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._data.covariates import Regression
-from .._data.sampling import Sample, draw_sample
+from .._data.sampling import Sample, draw_sample, sample_size
 from .._data.source import Scaling, Source
 from .._records import Mixture, Model, Rule, map_tensors
 from .._steps.density import Density, decider
@@ -53,11 +53,12 @@ class _Searched:
 
 def fit(method: Method, source: Source, settings: Settings) -> tuple[Outcome, Source]:
     """Fit the uncentred `source`. Every rank gets the same outcome, and the uncentred sample."""
-    count = _counts(method, source, settings) if settings.automatic else Count(settings.clusters)
-    settings = replace(settings, clusters=count.clusters, overlapping=count.overlapping)
-    settings = with_room(settings, source)
-    ranks, room = source.ranks, max(count.room, *settings.clusters)
-    drawn = draw_sample(source, room, settings.generator, roughly=settings.automatic)
+    if settings.automatic:
+        settings, drawn = _counted(method, source, settings)
+    else:
+        settings = with_room(settings, source)
+        drawn = draw_sample(source, max(settings.clusters), settings.generator)
+    ranks = source.ranks
     kept: list[Source] = []
     others: list[Alternative] = []
 
@@ -132,22 +133,34 @@ def _on_all_rows(
     return replace(found, fit=fit, regression=whole.regression), whole
 
 
-def _counts(method: Method, source: Source, settings: Settings) -> Count:
-    """The numbers of clusters to try. A sample that shows very many is drawn again, larger."""
+def _counted(method: Method, source: Source, settings: Settings) -> tuple[Settings, Sample]:
+    """The numbers of clusters to try, and a sample that is drawn larger if it shows very many."""
+    components = None
 
     def counted(drawn: Sample, room: int) -> Count:
+        nonlocal components
         sample = drawn.source
         own = replace(settings, clusters=(min(max(FEW), sample.n),))
         sample = _regressed_out(method, sample, own)
         sample = _filled_with_means(sample, method, own) if sample.has_missing else sample
         prepared = Prepared(find_scaling(sample, own, method.robust)[1], own)
-        return worth_trying(prepared, room, drawn.exhaustive)
+        found = worth_trying(prepared, room, drawn.exhaustive)
+        components = prepared.made_components()
+        return found
 
     found = Count(())
     while not found.clusters:
-        drawn = draw_sample(source, found.room, settings.generator, roughly=True)
-        found = source.ranks.lead(partial(counted, drawn, found.room), source.device)
-    return found
+        room = found.room
+        drawn = draw_sample(source, room, settings.generator, roughly=True)
+        found = source.ranks.lead(partial(counted, drawn, room), source.device)
+    settings = replace(
+        settings, clusters=found.clusters, overlapping=found.overlapping, components=components
+    )
+    settings = with_room(settings, source)
+    needed = max(found.room, *settings.clusters)
+    if sample_size(source.p, needed) != sample_size(source.p, room):
+        drawn = draw_sample(source, needed, settings.generator, roughly=True)
+    return settings, drawn
 
 
 def _regressed_out(method: Method, sample: Source, settings: Settings) -> Source:

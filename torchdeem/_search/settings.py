@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._records import Model
 
@@ -19,6 +20,14 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
+class Components:
+    """Principal components that need not be made again for the same rows."""
+
+    norms: Tensor  # (n,) by which the rows are known
+    scores: dict[int, Tensor]  # (n, d) by d
+
+
+@dataclass(frozen=True, eq=False)
 class Settings:
     """Checked arguments. `None` leaves a choice to the method."""
 
@@ -29,6 +38,7 @@ class Settings:
     shrinkage: float | None = None
     automatic: bool = False  # whether the data says how many `clusters` are worth a try
     overlapping: bool = False  # whether that count has shown that they do not lie far apart
+    components: Components | None = None  # of the sample on which they were counted
     min_size: int | None = None  # the fewest rows of a cluster
     init: str = "auto"  # or the one start to use
     n_init: int | None = None

@@ -1,15 +1,17 @@
 """One step of online EM. The model is its own running statistics, so any saved model can go on."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..._data.source import Scaling, Source
-from ..._kronecker import diagonal
+from ..._kronecker import Factors, diagonal
+from ..._linalg import eigvalsh
 from ..._low_rank import Whitener, is_thin, leading, thin_factor, variances_of
 from ..._records import Mixture, Model, Rule
-from ..._steps.covariance import add_diagonal, ridge, shrink
+from ..._steps.covariance import add_diagonal, mean_variance, ridge, shrink
 from ..._steps.density import decider
 from ..._steps.impute import Imputer
 from ..._steps.moments import WhitenedMoments
@@ -20,6 +22,7 @@ from .low_rank import within_patterns
 
 _FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
 _FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power
+_LEAST_SHRINKAGE = 0.01  # so that a constant entry keeps a variance far above the rounding error
 
 
 def warm_up_rows(p: int, k: int) -> int:
@@ -27,13 +30,33 @@ def warm_up_rows(p: int, k: int) -> int:
     return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
 
 
-def with_late_clusters(model: Model, batch: Source, seen: float) -> Model:
+def with_late_clusters(
+    model: Model, batch: Source, seen: float, shrinkage: float, local: bool
+) -> Model:
     """`model` with a cluster for each clear group in the uncentred `batch`, if any are spare."""
     assert model.rule is not None
     batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
     batch = batch.scaled(Scaling(model.center))
-    found = split_and_merge_online(model.mixture, model.rule, batch, seen)
+    factors = _unshrunk(model.mixture.factors, shrinkage, seen)
+    found = split_and_merge_online(model.mixture, model.rule, batch, seen, factors, local)
     return model if found is None else Model(model.center, found.mixture, found.rule)
+
+
+def _unshrunk(factors: Factors, shrinkage: float, seen: float) -> Factors:
+    """With only the shrinkage that the noise of `seen` rows calls for.
+
+    Shrinkage lends a long cluster's length to its width, which would hide a cluster beside it.
+    """
+    dims = [factor.shape[-1] for factor in factors]
+    needed = max(max(dims) ** 2 / (seen * math.prod(dims)), _LEAST_SHRINKAGE)
+    if is_thin(factors) or needed >= shrinkage:
+        return factors
+
+    def lowered(factor: Tensor) -> Tensor:
+        floor = torch.minimum(mean_variance(factor)[0] * shrinkage, eigvalsh(factor)[:, :1])
+        return add_diagonal(factor, floor * (needed / shrinkage - 1))
+
+    return tuple(map(lowered, factors))
 
 
 def centred_batch(method: Method, model: Model, batch: Source) -> Source:

@@ -20,7 +20,15 @@ from ..._records import Mixture, Rule, join, take
 from ..._steps.covariance import whiteners
 from ..._steps.density import Density
 from ..._steps.m_step import normalised
-from ..._steps.merging import APART, agglomerated, deviance_costs, free_cost, group_means, grouped
+from ..._steps.merging import (
+    APART,
+    agglomerated,
+    deviance_costs,
+    free_cost,
+    group_means,
+    grouped,
+    squared_distances,
+)
 from ..._steps.strays import clear_groups
 
 _ROUNDS = 4
@@ -94,28 +102,33 @@ def split_and_merge(
 
 
 def split_and_merge_online(
-    mixture: Mixture, rule: Rule, batch: Source, seen: float
+    mixture: Mixture, rule: Rule, batch: Source, seen: float, factors: Factors, local: bool
 ) -> Regrouped | None:
-    """The same move for a model with `seen` rows behind it, and the groups in one new `batch`."""
-    white, found = _whitening(mixture.factors), None
+    """The same move for a model with `seen` rows behind it, and the groups in one new `batch`.
+
+    Distances are measured by `factors`. If the clusters are `local`, only their `rule` can tell
+    whether two are one.
+    """
+    white, found = _whitening(factors), None
     clusters = _Clusters(mixture.weights[0] * seen, mixture.means[0])
     for _ in range(_ROUNDS):
         far = _census(rule, clusters.means, batch, None)[1]
-        wholes = partial(_wholes_without, mixture, batch)
-        if (moved := _moved(clusters, far, white, free_cost(batch.p), wholes)) is None:
+        wholes = partial(_wholes_without, mixture, rule if local else None, batch)
+        limit = None if local else free_cost(batch.p)
+        if (moved := _moved(clusters, far, white, limit, wholes)) is None:
             break
         clusters, found = moved.clusters, _regrouped(mixture, moved.clusters, None)
         mixture, rule = found.mixture, found.rule
     return found
 
 
-def wholes_of(mixture: Mixture, rows: Source) -> Tensor:
+def wholes_of(mixture: Mixture, rows: Source, rule: Rule | None = None) -> Tensor:
     """(K,) the first piece of the whole to which each cluster belongs, by the spread of `rows`.
 
     Pieces blend into each other, and together they lie far from all other clusters. The shared
     covariance would not show that of a cluster that is wider than the rest.
     """
-    rule, means = _rule_of(mixture), mixture.means[0]
+    rule, means = rule or _rule_of(mixture), mixture.means[0]
     k, expected = len(means), rule.logits(means)[0].T
     margins = expected.diagonal()[:, None] - expected
 
@@ -142,9 +155,9 @@ def _given(wholes: Tensor, strays: Tensor) -> Tensor:
     return wholes
 
 
-def _wholes_without(mixture: Mixture, batch: Source, strays: Tensor) -> Tensor:
+def _wholes_without(mixture: Mixture, rule: Rule | None, batch: Source, strays: Tensor) -> Tensor:
     weight = mixture.weights.new_ones(batch.n).index_fill_(0, strays, 0)
-    return wholes_of(mixture, replace(batch, per_row=replace(batch.per_row, weight=weight)))
+    return wholes_of(mixture, replace(batch, per_row=replace(batch.per_row, weight=weight)), rule)
 
 
 def _labels(rule: Rule, chunk: Chunk) -> Tensor:
@@ -202,6 +215,10 @@ def _census(
     return _Clusters(weights * source.total, means), take(far, (far.misfit >= 0).nonzero()[:, 0])
 
 
+def _distances(sizes: Tensor, means: Tensor) -> Tensor:
+    return squared_distances(means)
+
+
 def _furthest(rows: _Rows, most: int) -> _Rows:
     return take(rows, rows.misfit.topk(min(most, len(rows.misfit))).indices)
 
@@ -210,17 +227,24 @@ def _moved(
     clusters: _Clusters,
     far: _Rows,
     white: Whitening,
-    limit: float,
+    limit: float | None,
     wholes_without: Callable[[Tensor], Tensor],
 ) -> _Moved | None:
-    """Give the numbers that merges free to the clearest groups in `far`."""
+    """Give the numbers that merges free to the clearest groups in `far`.
+
+    The pieces of a whole merge, and any two that cost less than the `limit`, if there is one.
+    """
     sizes, means = clusters.sizes, clusters.means
     k, centres, numbers = len(sizes), white(means), torch.arange(len(sizes), device=sizes.device)
     member, count = clear_groups(sizes, centres, white(far.x), far.labels)
     if not count:
         return None
     wholes = wholes_without(far.places[member >= 0])
-    owners = agglomerated(sizes, centres[wholes], deviance_costs, max(1, k - count), limit)
+    if limit is None:  # At the corners of a simplex, only the pieces of a whole merge for nothing.
+        corners = (wholes[:, None] == numbers).to(sizes.dtype)
+        owners = agglomerated(sizes, corners, _distances, max(1, k - count), 1.0)
+    else:
+        owners = agglomerated(sizes, centres[wholes], deviance_costs, max(1, k - count), limit)
     free = (owners != numbers).nonzero()[:, 0]
     if not len(free):
         return None

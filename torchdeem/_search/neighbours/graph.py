@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._linalg import eigvalsh
 from ..._steps.bisecting import pieces
@@ -18,6 +19,7 @@ _BLOCK = 512  # rows compared with the whole sample at once
 _CELL, _CANDIDATES = 128, 3000  # rows that share their candidates, where there are too many for all
 _CELL_COMPONENTS = 64
 _PROBES = 1500  # rows whose neighbourhoods set the metric
+_LINKED = WeakIdKeyDictionary()  # graphs live as long as their scores, which two stages may share
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,14 @@ class Graph:
         n = len(scores)
         most = min(_DIFFUSE_NEIGHBOURS, n // 8 + 3) if diffuse else _NEIGHBOURS
         count = min(most, max(3, int(n / k / (1.3 if diffuse else 1.5))), n - 1)
+        graphs: dict[tuple[int, bool], Graph] = _LINKED.setdefault(scores, {})
+        if (count, diffuse) not in graphs:
+            graphs[count, diffuse] = cls._linking(scores, count, diffuse)
+        return graphs[count, diffuse]
+
+    @classmethod
+    def _linking(cls, scores: Tensor, count: int, diffuse: bool) -> "Graph":
+        n = len(scores)
         x = directions(scores) if diffuse else _coordinates(scores, count)
         near = _by_cells(x, count) if diffuse and n > 2 * _CANDIDATES else _neighbours(x, n, count)
         rows = torch.arange(n, device=scores.device)

@@ -2,12 +2,13 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..._data.source import Source
 from ..._steps.sums import Posterior, cluster_means, entry_variances
 from ..method import Row
-from ..settings import Settings
+from ..settings import Components, Settings
 from .clumps import clumping
 from .components import principal_scores
 from .kmeans import kmeans_labels
@@ -28,7 +29,9 @@ class Prepared:
         self._thrifty = thrifty
         self.sample, self.settings, self.most_clusters = sample, settings, max(settings.clusters)
         self.figures = Row()  # of the model check, once it has run
-        self._scores: Tensor | None = None
+        self._scores: dict[int, Tensor] = {}
+        if settings.components and torch.equal(settings.components.norms, self._norms()):
+            self._scores |= settings.components.scores
         self._labels: dict[int, Tensor] = {}
         self._clusters: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
@@ -73,9 +76,20 @@ class Prepared:
         return bool(clumping(self.components) > _CLUMPED)
 
     def _leading(self, count: int) -> Tensor:
-        if self._scores is None or self._scores.shape[1] < count:
-            self._scores = principal_scores(self.sample, count, self.settings.generator)
-        return self._scores[:, :count].contiguous()
+        made = self._scores
+        if max(made, default=0) < count:
+            scores = principal_scores(self.sample, count, self.settings.generator).contiguous()
+            made[max(count, scores.shape[1])] = scores
+        if count not in made:
+            made[count] = made[max(made)][:, :count].contiguous()
+        return made[count]
+
+    def made_components(self) -> Components:
+        """For a later search of the same rows."""
+        return Components(self._norms(), self._scores)
+
+    def _norms(self) -> Tensor:
+        return self.sample.map(lambda chunk: chunk.x.norm(dim=1))
 
     @property
     def _wide(self) -> bool:

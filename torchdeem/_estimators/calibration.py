@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.source import Chunk, Scaling, Source
-from .._kronecker import Factors
+from .._data.source import Scaling, Source
+from .._kronecker import Dims, Factors
 from .._low_rank import is_thin
 from .._records import Mixture, Model
+from .._search.labels import labels_by
 from .._steps.covariance import mean_variance, whiteners
-from .._steps.density import Density
+from .._steps.density import Density, decider
 from .._steps.impute import Imputer
+from .._steps.merging import residuals_from
 from . import quantiles
 from .leave_one_out import Influence, left_out, left_out_of_thin, reshrunk
 from .state import Fitted
@@ -33,13 +36,21 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
     """The model to keep, and the quantiles of the squared distances of new rows like `sample`."""
     model, sample = fitted.model, _centred(fitted, sample)
     mixture = model.mixture
-    labels, distances = _measured(model, sample)
-    weight = torch.ones_like(distances) if sample.per_row.weight is None else sample.per_row.weight
+    labels = labels_by(decider(model), sample)[0]
+    distances = cache(partial(_distances, model, sample, labels))
+    whole, far = (
+        math.isclose(sample.total, how.total, rel_tol=1e-4),
+        round(how.set_aside * sample.n),
+    )
+    adjusted = how.adjustable and _is_noisy(mixture.dims, how.total, whole)
     sizes = mixture.weights[0, labels] * how.total
+    weight = torch.ones_like(sizes) if sample.per_row.weight is None else sample.per_row.weight
     # A row that is most of its cluster cannot be left out of it.
-    ordinary = (weight < 0.75 * sizes) & distances.isfinite()
-    if far := round(how.set_aside * sample.n):
-        ordinary &= distances < distances.nan_to_num(math.inf).topk(far).values[-1]
+    ordinary = weight < 0.75 * sizes
+    if far or not adjusted:
+        ordinary &= distances().isfinite()
+    if far:
+        ordinary &= distances() < distances().nan_to_num(math.inf).topk(far).values[-1]
     weight = weight * ordinary
     if not weight.any():
         return model, quantiles.of(np.zeros(1), np.ones(1))
@@ -48,15 +59,10 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
     shares = weight / weight.sum()
 
     def residuals() -> Tensor:
-        found = sample.map(lambda chunk: chunk.x - mixture.means[0, labels[chunk.rows]])
-        return torch.where(ordinary[:, None], found, 0)
+        found = sample.map(lambda c: residuals_from(c.x, mixture.means[0], labels[c.rows]))
+        return found.masked_fill_(~ordinary[:, None], 0)
 
-    longest = max(mixture.dims)
-    whole = math.isclose(sample.total, how.total, rel_tol=1e-4)
-    # Estimating a mode's pm² / 2 numbers from n rows costs a new row pm² / 4n of its log density.
-    # That hides a cluster if it exceeds the cost of merging two, of the order of (p / pm)².
-    noisy = longest**2 > 4 * how.total * (sample.p / longest) ** 2
-    if how.adjustable and noisy and (whole or longest == sample.p):
+    if adjusted:
         factors, new = _with_longest_reshrunk(mixture, residuals(), shares, influence, whole)
         if new.isfinite().all():  # Not if no row differs from its mean.
             model = replace(model, mixture=replace(mixture, factors=factors))
@@ -66,13 +72,24 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
         new = left_out_of_thin(mixture.factors[0][0], residuals(), shares, influence)
         return model, _quantiles(new, weight)
     # A row gives a mode's covariance p / pm fibres, each with that much less of a say.
-    leverages = distances * sum((size / sample.p) ** 2 for size in mixture.dims)
-    return model, _quantiles(left_out(distances, leverages, influence)[0], weight)
+    leverages = distances() * sum((size / sample.p) ** 2 for size in mixture.dims)
+    return model, _quantiles(left_out(distances(), leverages, influence)[0], weight)
+
+
+def _is_noisy(dims: Dims, n: float, whole: bool) -> bool:
+    """Whether the longest mode needs other shrinkage, and a `whole` sample or vectors can say which.
+
+    Estimating a mode's pm² / 2 numbers from n rows costs a new row pm² / 4n of its log density.
+    That hides a cluster if it exceeds the cost of merging two, of the order of (p / pm)².
+    """
+    longest, p = max(dims), math.prod(dims)
+    return longest**2 > 4 * n * (p / longest) ** 2 and (whole or longest == p)
 
 
 def updated(fitted: Fitted, batch: Source, earlier: list[float], seen: float) -> list[float]:
     """The quantiles after a `batch` that is new to `fitted`, with the weight of an online step."""
-    distances = _measured(fitted.model, _centred(fitted, batch))[1]
+    rows = _centred(fitted, batch)
+    distances = _distances(fitted.model, rows, labels_by(decider(fitted.model), rows)[0])
     share = (batch.total / (seen + batch.total)) ** 0.7
     return quantiles.mixed(earlier, distances.cpu().double().numpy(), share)
 
@@ -107,19 +124,13 @@ def _with_longest_reshrunk(
 def _centred(fitted: Fitted, rows: Source) -> Source:
     fill = Imputer(fitted.model) if rows.has_missing else None
     rows = replace(rows, regression=fitted.regression, fill=fill)
-    return rows.scaled(Scaling(fitted.model.center))
+    return rows.scaled(Scaling(fitted.model.center)).settled()
 
 
-def _measured(model: Model, rows: Source) -> tuple[Tensor, Tensor]:
-    """Each row's cluster, and its squared distance from it."""
+def _distances(model: Model, rows: Source, labels: Tensor) -> Tensor:
+    """Each row's squared distance from its cluster."""
     density = Density.of(model.mixture)
-
-    def measure(chunk: Chunk) -> Tensor:
-        labels = chunk.anchor((model.rule or density).logits(chunk.x))[0].argmax(0)
-        return torch.stack([labels.to(rows.dtype), density.distances(chunk.x, labels[None])[0]], 1)
-
-    labels, distances = rows.map(measure, density.width).T
-    return labels.long(), distances
+    return rows.map(lambda c: density.distances(c.x, labels[None, c.rows])[0], density.width)
 
 
 def _quantiles(distances: Tensor, weight: Tensor) -> list[float]:

@@ -92,7 +92,11 @@ def fit(method: Method, source: Source, settings: Settings) -> tuple[Outcome, So
             model, found.regression, axes, replace(result, plan=None), *counts, alternatives
         )
 
-    return ranks.lead(conclude, source.device), drawn.source
+    outcome = ranks.lead(conclude, source.device)
+    k = outcome.model.mixture.weights.shape[1]
+    if drawn.source.n > 2 * sample_size(source.p, k):  # It was drawn larger, to count them.
+        drawn = draw_sample(drawn.source, k, settings.generator)
+    return outcome, drawn.source
 
 
 def _of_all_rows(alternative: Alternative, rows: Source) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .kmeans import lloyd
-from .merging import Groups, group_means, merged_in_each, ward_costs
+from .merging import Groups, group_means, merged_in_each, residuals_from, ward_costs
 
 _POWER_STEPS = 4
 
@@ -16,13 +16,13 @@ def cut_in_two(residuals: Tensor, labels: Tensor, k: int, weight: Tensor | None)
     groups = Groups(labels, k)
     for _ in range(_POWER_STEPS):
         pull = groups.sums(along if weight is None else along * weight, residuals)[0]
-        along = normalize(pull, eps=1e-30)[labels].mul_(residuals).sum(1)
+        along = normalize(pull, eps=1e-30).index_select(0, labels).mul_(residuals).sum(1)
     return 2 * labels + (along > 0)
 
 
 def halved(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> Tensor:
     """`cut_in_two`, after which the rows settle."""
-    residuals = x - group_means(x, labels, k, weight)[1][labels]
+    residuals = residuals_from(x, group_means(x, labels, k, weight)[1], labels)
     return lloyd(x, cut_in_two(residuals, labels, k, weight), 2 * k, weight, 2)
 
 

@@ -40,6 +40,12 @@ def group_means(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> tup
     return sizes, sums.div_(sizes.clamp_min(torch.finfo(x.dtype).tiny)[:, None])
 
 
+def residuals_from(x: Tensor, means: Tensor, labels: Tensor) -> Tensor:
+    """(n, d) each row less the mean of its cluster."""
+    own = means.index_select(0, labels)  # Several times faster than `means[labels]` on a CPU.
+    return torch.sub(x, own, out=own)
+
+
 def squared_distances(means: Tensor, others: Tensor | None = None) -> Tensor:
     """(m, m), or (m, r) to `others` (r, d)."""
     others = means if others is None else others

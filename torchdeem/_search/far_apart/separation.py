@@ -20,6 +20,7 @@ from ..._steps.merging import (
     free_cost,
     group_means,
     merged_numbers,
+    residuals_from,
     squared_distances,
 )
 
@@ -52,13 +53,13 @@ def separation(x: Tensor, k: int | None, weight: Tensor | None) -> Separation | 
     for step in range(_ROUNDS):
         if step < 2:  # The first residuals still hold some of the clusters' differences.
             z = _whitened(x, labels, count, weight)
-            residuals = z - group_means(z, labels, count, weight)[1][labels]
+            residuals = residuals_from(z, group_means(z, labels, count, weight)[1], labels)
             scatter = float(residuals.norm(dim=1).square() @ weight)
         if step:
             labels, count = cut_in_two(residuals, labels, count, weight), 2 * count
         labels, count = _moved(z, labels, count, weight, residuals.norm(dim=1), k)
         sizes, means = group_means(z, labels, count, weight)
-        residuals = z - means[labels]
+        residuals = residuals_from(z, means, labels)
         squares, apart = residuals.norm(dim=1).square(), _nearest(sizes, means)[0] > APART
         figures = [squares @ weight, sizes @ apart.to(sizes.dtype) / sizes.sum()]
         before, (scatter, share) = scatter, torch.stack(figures).tolist()
@@ -73,7 +74,7 @@ def separation(x: Tensor, k: int | None, weight: Tensor | None) -> Separation | 
 
 def _judged(z: Tensor, labels: Tensor, count: int, weight: Tensor) -> Separation | None:
     sizes, means = group_means(z, labels, count, weight)
-    residuals, own, d = z - means[labels], sizes[labels], z.shape[1]
+    residuals, own, d = residuals_from(z, means, labels), sizes[labels], z.shape[1]
     squares = residuals.norm(dim=1).square()
     squares = (squares * own / (own - 1).clamp_min(1))[(weight > 0) & (own > 1)]
     if not len(squares):
@@ -106,7 +107,8 @@ def _moved(
 
 
 def _whitened(x: Tensor, labels: Tensor, count: int, weight: Tensor) -> Tensor:
-    residuals = (x - group_means(x, labels, count, weight)[1][labels]).mul_(weight.sqrt()[:, None])
+    means = group_means(x, labels, count, weight)[1]
+    residuals = residuals_from(x, means, labels).mul_(weight.sqrt()[:, None])
     free = max(1, len(x) - count)
     within = shrink(residuals.T @ residuals / free, min(0.5, x.shape[1] / free))
     least = x.square().mean() * 1e-6 + torch.finfo(x.dtype).tiny ** 0.5

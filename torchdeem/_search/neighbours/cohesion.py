@@ -87,16 +87,20 @@ def _by_nearest_mean(labels: Tensor, points: Tensor, k: int) -> tuple[Tensor, ..
     Neighbours can misplace a row far out in a cluster's tail; between such clusters, means cannot.
     """
     clusters = torch.arange(k, device=labels.device)[:, None]
+    norms = points.square().sum(1)
     for _ in range(3):
         members = (labels[:, None] == clusters).to(points.dtype)
         sizes = members.sum(2, keepdim=True)
         means = members @ points / sizes.clamp_min(1)
-        apart = torch.cdist(means, points.expand(len(labels), -1, -1))
-        apart *= sizes.clamp_min(1) / (sizes - members).clamp_min(1)  # Leave one out.
+        apart = (means * -2) @ points.T
+        apart.add_(norms).add_(means.square().sum(2, keepdim=True))
+        left_out = (sizes.clamp_min(1) / (sizes - 1).clamp_min(1)).square().mT
+        own = labels[:, None]
+        apart.scatter_(1, own, apart.gather(1, own) * left_out.gather(2, own))
         nearest, labels = apart.min(1)
     second, others = apart.scatter_(1, labels[:, None], math.inf).min(1)
     span = torch.cdist(means, means).square().flatten(1).gather(1, labels * k + others)
     # Where a row lies on the line from its nearest mean (0) to the next (1).
-    place = (nearest.square() - second.square() + span) / (2 * span)
-    snug = (members * (place.abs() < _SNUG)[:, None]).sum(2, keepdim=True)
+    place = (nearest - second + span) / (2 * span)
+    snug = members @ (place.abs() < _SNUG).to(members.dtype)[..., None]
     return labels, ((2 * snug > sizes) & (sizes > 2)).all(1)[:, 0]

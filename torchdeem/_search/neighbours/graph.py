@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, normalize
+from torch.nn.functional import embedding, embedding_bag, normalize
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._linalg import eigvalsh
@@ -105,7 +105,7 @@ def _shared(circles: Tensor) -> Tensor:
         inside = block.new_zeros(len(block), len(circles), dtype=torch.bool).scatter_(
             1, block, True
         )
-        theirs = circles[block[:, 1:]]
+        theirs = embedding(block[:, 1:], circles)
         found.append(inside.gather(1, theirs.flatten(1)).view_as(theirs).sum(2))
     return torch.cat(found)
 
@@ -114,12 +114,16 @@ def _by_cells(x: Tensor, count: int) -> Tensor:
     """Each unit row's nearest others, among those nearest to the mean of its k-means cell."""
     labels, cells = pieces(x[:, :_CELL_COMPONENTS].contiguous(), len(x) // _CELL, None)
     sizes, means = group_means(x, labels, cells, None)
-    order, found = labels.argsort(stable=True), []
+    order, closeness, found = labels.argsort(stable=True), [], []
     offered = (means @ x.T).topk(_CANDIDATES, sorted=False).indices
     for rows, candidates in zip(order.split(sizes.long().tolist()), offered, strict=True):
-        closeness = (x[rows] @ x[candidates].T).masked_fill_(rows[:, None] == candidates, -2)
-        found.append(candidates[closeness.topk(count, sorted=False).indices])
-    return torch.cat(found)[order.argsort()]
+        cosines = x.index_select(0, rows) @ x.index_select(0, candidates).T
+        top = cosines.topk(count + 1, sorted=False)  # The row itself is usually among them.
+        closeness.append(top.values)
+        found.append(candidates[top.indices])
+    near = torch.cat(found)
+    others = torch.cat(closeness).masked_fill_(near == order[:, None], -2)
+    return near.gather(1, others.topk(count, sorted=False).indices)[order.argsort()]
 
 
 def _coordinates(scores: Tensor, count: int) -> Tensor:

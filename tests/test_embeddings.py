@@ -1,0 +1,82 @@
+"""Vectors with many fine topics: what makes their fit steady, and the work that it is spared."""
+
+import pytest
+import torch
+from device_check import GPU, fake_gpu
+from sklearn.metrics import adjusted_rand_score
+from torch.nn.functional import normalize
+
+from torchdeem import DEEM
+from torchdeem._data import sampling
+from torchdeem._search.neighbours import graph
+from torchdeem._search.prepare import prepared
+from torchdeem._search.prepare.clumps import clumping
+from torchdeem.datasets import simulate
+from torchdeem.metrics import clustering_error
+
+
+def texts(topics, n=960, p=128):
+    """Unit vectors of topics that overlap, each with clumps of about twelve rows."""
+    generator = torch.Generator().manual_seed(0)
+    clumps = torch.arange(n) % (n // 12)
+    y = clumps % topics
+    centres, subjects, X = (torch.randn(m, p, generator=generator) for m in (topics, n // 12, n))
+    vagueness = 0.2 + 1.3 * torch.rand(n, 1, generator=generator)
+    return normalize(0.5 * centres[y] + 0.6 * subjects[clumps] + vagueness * X), y
+
+
+def calls(monkeypatch, owner, name):
+    """The arguments of each later call."""
+    seen, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: seen.append(given) or function(*given))
+    return seen
+
+
+def test_clumps_are_told_from_a_few_normal_clusters():
+    def measured(X):
+        u, s, _ = torch.linalg.svd(X - X.mean(0), full_matrices=False)
+        return float(clumping((u * s)[:, :80]))
+
+    generator = torch.Generator().manual_seed(0)
+    cloud = torch.randn(960, 128, generator=generator) * torch.linspace(1, 5, 128)
+    means = 3 * torch.randn(4, 128, generator=generator).repeat(240, 1)
+    assert measured(cloud) == pytest.approx(1, abs=0.05)
+    assert measured(cloud + means) < 1.1 < prepared._CLUMPED < measured(texts(4)[0])
+
+
+def test_cells_find_nearly_all_of_the_nearest_rows(monkeypatch):
+    monkeypatch.setattr(graph, "_CELL", 32)
+    monkeypatch.setattr(graph, "_CANDIDATES", 300)
+    X = texts(8)[0]
+    near, exact = graph._by_cells(X, 8), graph._neighbours(X, len(X), 8)
+    assert (near[:, :, None] == exact[:, None]).any(2).float().mean() > 0.9
+    assert (near != torch.arange(len(X))[:, None]).all()
+
+
+def test_auto_draws_all_rows_for_clumps_and_links_them_once(monkeypatch):
+    monkeypatch.setattr(sampling, "_ROWS", 700)
+    linked = calls(monkeypatch, graph.Graph, "_linking")
+    decomposed = calls(monkeypatch, prepared, "principal_scores")
+    X, y = texts(16)
+    assert adjusted_rand_score(y, DEEM("auto", random_state=0).fit_predict(X)) > 0.9
+    assert [len(scores) for scores, *_ in linked] == [960]
+    assert [sample.n for sample, *_ in decomposed] == [700, 960]
+
+
+def test_dead_units_leave_the_fit_independent_of_the_seed():
+    X = texts(4)[0]
+    X[:, :3] *= 1e-6
+    first, second = (DEEM(4, random_state=seed).fit(X) for seed in range(2))
+    assert torch.equal(first.coef_, second.coef_)
+
+
+@pytest.mark.parametrize(("name", "operations", "waits"), [("M1", 3500, 52), ("texts", 2900, 54)])
+def test_a_whole_fit_has_a_budget_on_the_device(name, operations, waits):
+    if name == "texts":
+        X, y = texts(4)
+    else:
+        X, y = (data := simulate(name, random_state=0)).X, data.y
+    with fake_gpu() as counts:
+        labels = DEEM(int(y.max()) + 1, random_state=0).fit(X.to(GPU)).labels_.cpu()
+    assert clustering_error(y, labels) < 0.3
+    assert counts.ops.total() <= operations and counts.syncs.total() <= waits

@@ -3,11 +3,12 @@
 import pytest
 import torch
 from device_check import GPU, fake_gpu
+from oracle import far_apart
 from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize
 
 from torchdeem import DEEM
-from torchdeem._data import sampling
+from torchdeem._data import sampling, source, transfer
 from torchdeem._search.neighbours import graph
 from torchdeem._search.prepare import prepared
 from torchdeem._search.prepare.clumps import clumping
@@ -68,6 +69,31 @@ def test_dead_units_leave_the_fit_independent_of_the_seed():
     X[:, :3] *= 1e-6
     first, second = (DEEM(4, random_state=seed).fit(X) for seed in range(2))
     assert torch.equal(first.coef_, second.coef_)
+
+
+def test_data_on_the_device_is_centred_once_for_all_iterations(monkeypatch):
+    monkeypatch.setattr(sampling, "_ROWS", 300)
+    monkeypatch.setattr(transfer, "_HOST_COPY", 0)
+    X, centred = (
+        far_apart([200] * 14, (16,), gap=25)[0],
+        calls(monkeypatch, source.Source, "_present"),
+    )
+
+    def passes(device, iterations):
+        centred.clear()
+        with fake_gpu(counting=False):
+            DEEM(14, max_iter=iterations, tol=0, random_state=0).fit(X.to(device))
+        return len(centred)
+
+    assert passes(GPU, 1) == passes(GPU, 3) and passes("cpu", 1) < passes("cpu", 3)
+
+
+def test_clusters_far_apart_get_the_means_of_all_their_rows(monkeypatch):
+    monkeypatch.setattr(sampling, "_ROWS", 300)
+    X = far_apart([200] * 14, (16,), gap=25)[0]
+    model = DEEM(14, random_state=0).fit(X)
+    means = torch.stack([X[model.labels_ == j].mean(0) for j in range(14)])
+    assert torch.allclose(model.means_, means, atol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "operations", "waits"), [("M1", 3500, 52), ("texts", 2900, 54)])

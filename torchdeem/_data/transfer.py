@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 _HOST_COPY = 2**27  # bytes of centred data always worth keeping beside an input on the same device
-_BLIND_UPLOAD = 2**30  # bytes sent at once to a device whose free memory is unknown
+_BLIND_UPLOAD = 2**30  # bytes held on a device whose free memory is unknown
 
 
 def worth_holding(size: int, origin: torch.device, device: torch.device) -> bool:
@@ -16,7 +16,8 @@ def worth_holding(size: int, origin: torch.device, device: torch.device) -> bool
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return size <= (torch.cuda.mem_get_info(device)[0] + cached) // 3
-    return origin != device and size <= _BLIND_UPLOAD
+    # Data on the host may fill its memory, and is centred there at little cost.
+    return size <= _BLIND_UPLOAD and not origin == device == torch.device("cpu")
 
 
 def on_device(batches: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:

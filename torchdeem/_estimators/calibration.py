@@ -77,7 +77,7 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
 
 
 def _is_noisy(dims: Dims, n: float, whole: bool) -> bool:
-    """Whether the longest mode needs other shrinkage, and a `whole` sample or vectors can say which.
+    """Whether the longest mode needs other shrinkage, which vectors or a `whole` sample can show.
 
     Estimating a mode's pm² / 2 numbers from n rows costs a new row pm² / 4n of its log density.
     That hides a cluster if it exceeds the cost of merging two, of the order of (p / pm)².

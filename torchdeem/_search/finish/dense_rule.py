@@ -1,11 +1,13 @@
 """Where the model does not hold: from a partition to a linear rule that reproduces it."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from ..._data.source import Source
 from ..._records import Mixture, Rule
+from ..._steps.merging import APART
 from ..._steps.sums import MStep, Posterior, entry_variances
 from ..em.explicit import crossed
 from ..em.loop import State, run
@@ -72,7 +74,21 @@ def refine_dense(fit: Fit, source: Source, settings: Settings) -> Fit:
         posterior = Posterior.by(fit.sure_rule)
         last = _iterated(m_step, posterior, fit.penalty, fit.shrinkage, settings)[1]
         fit = replace(fit, rule=last.rule, n_iter=last.n_iter, converged=last.converged)
+        if isinstance(m_step, MStep) and not settings.max_iter and _far_apart(last, source):
+            # The new rule would give the same means again, at the cost of a pass.
+            within = m_step.safely(posterior, last.mixture.weights, last.mixture.means)[1]
+            return replace(
+                fit, mixture=replace(last.mixture, factors=m_step.moments.factors(within))
+            )
     return replace(fit, mixture=m_step.start(Posterior.by(fit.sure_rule))[1])
+
+
+def _far_apart(fit: Fit, source: Source) -> bool:
+    """Whether every two means are, in the deviations of the rule's own scores."""
+    logits = fit.sure_rule.logits(fit.mixture.means[0])[0]
+    margins = logits.diagonal() - logits
+    squares = (margins + margins.T).fill_diagonal_(math.inf)
+    return bool(source.ranks.agree(squares.amin() > APART))
 
 
 def _iterated(

@@ -30,7 +30,6 @@ from common import (
     row,
     seeds,
     set_names,
-    timed,
 )
 from memory import peak_memory
 from peers import Peers, faiss_kmeans
@@ -189,12 +188,14 @@ def long_tail(options: argparse.Namespace) -> None:
         row([*cells, f"{chosen.n_clusters_:,}", auto_time / our_time])
 
 
-def fit_from_file(path: Path, k: int) -> tuple[np.ndarray, float, float]:
+def fit_from_file(
+    options: argparse.Namespace, path: Path, k: int
+) -> tuple[np.ndarray, float, float]:
     """Labels, seconds and peak megabytes. Watching the memory slows a fit, so there are two."""
     warnings.simplefilter("ignore")
     X, model = np.load(path, mmap_mode="r"), DEEM(k, random_state=FIRST_SEED)
     peak = peak_memory(model, X)
-    return *timed(model.fit_predict, X), peak
+    return *clocked(options, partial(model.fit_predict, X)), peak
 
 
 def scaling(options: argparse.Namespace) -> None:
@@ -209,7 +210,7 @@ def scaling(options: argparse.Namespace) -> None:
             X.flush()
             # A new process has no freed memory to reuse.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                labels, seconds, peak = process.submit(fit_from_file, path, k).result()
+                labels, seconds, peak = process.submit(fit_from_file, options, path, k).result()
         size = round(X.nbytes / 1e6)
         row([f"{n:,}", f"{size:,}", error(y, labels), seconds, 1e6 * seconds / n, round(peak)])
 
@@ -230,7 +231,7 @@ def main() -> None:
     parser.add_argument(
         "--cpu-time",
         action="store_true",
-        help="compare with the peers by CPU time, for one thread on a busy machine",
+        help="measure CPU time, for one thread on a busy machine",
     )
     parser.add_argument("--sets", nargs="+", help="only these text sets")
     parser.add_argument("--replicates", type=int, default=3, help="seeds for each text set")

@@ -21,10 +21,11 @@ METHODS: dict[str, tuple[Search, tuple[str, ...]]] = {
 
 def groupings(prepared: Prepared) -> list[Grouping]:
     """What the methods find. Each starts from what the earlier ones found, too."""
-    settings, found = prepared.settings, []
+    settings = prepared.settings
     if settings.penalised:  # Only the sparse EM has a penalty.
         return sparse_em.search(prepared, _named_starts(prepared))
     starts = given_starts(prepared)
+    found: list[Grouping] = []
     for search, inits in METHODS.values():
         if settings.init not in inits:
             continue

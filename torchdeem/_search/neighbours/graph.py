@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, normalize
+from torch.nn.functional import embedding, embedding_bag, normalize
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._linalg import eigvalsh
 from ..._steps.bisecting import pieces
@@ -18,12 +19,14 @@ _BLOCK = 512  # rows compared with the whole sample at once
 _CELL, _CANDIDATES = 128, 3000  # rows that share their candidates, where there are too many for all
 _CELL_COMPONENTS = 64
 _PROBES = 1500  # rows whose neighbourhoods set the metric
+_LINKED = WeakIdKeyDictionary()  # graphs live as long as their scores, which two stages may share
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     """A symmetric weighted graph, by rows."""
 
+    sources: Tensor  # (edges,)
     targets: Tensor  # (edges,)
     offsets: Tensor  # (n,) where each row's edges begin
     weights: Tensor  # (edges,)
@@ -35,6 +38,14 @@ class Graph:
         n = len(scores)
         most = min(_DIFFUSE_NEIGHBOURS, n // 8 + 3) if diffuse else _NEIGHBOURS
         count = min(most, max(3, int(n / k / (1.3 if diffuse else 1.5))), n - 1)
+        graphs: dict[tuple[int, bool], Graph] = _LINKED.setdefault(scores, {})
+        if (count, diffuse) not in graphs:
+            graphs[count, diffuse] = cls._linking(scores, count, diffuse)
+        return graphs[count, diffuse]
+
+    @classmethod
+    def _linking(cls, scores: Tensor, count: int, diffuse: bool) -> "Graph":
+        n = len(scores)
         x = directions(scores) if diffuse else _coordinates(scores, count)
         near = _by_cells(x, count) if diffuse and n > 2 * _CANDIDATES else _neighbours(x, n, count)
         rows = torch.arange(n, device=scores.device)
@@ -42,7 +53,8 @@ class Graph:
         weights = (common.to(scores.dtype) / (2 * count + 2 - common)).flatten().repeat(2)
         tails, heads = rows.repeat_interleave(count), near.flatten()
         sources, order = torch.cat([tails, heads]).sort(stable=True)
-        edges = torch.cat([heads, tails])[order], torch.searchsorted(sources, rows), weights[order]
+        targets = torch.cat([heads, tails])[order]
+        edges = sources, targets, torch.searchsorted(sources, rows), weights[order]
         return cls(*edges, cls(*edges, scores).times(torch.ones_like(scores[:, :1])))
 
     def times(self, columns: Tensor) -> Tensor:
@@ -68,8 +80,10 @@ class Graph:
     def volumes(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """(R, K) the edge weight within each cluster, and that of all its edges."""
         rows, edges = len(self.degree), torch.arange(len(self.targets), device=labels.device)
-        sources = torch.searchsorted(self.offsets, edges, right=True) - 1
-        same = (labels[:, sources] == labels[:, self.targets]).T * self.weights[:, None]
+        tails, heads = (
+            labels.gather(1, ends.expand(len(labels), -1)) for ends in (self.sources, self.targets)
+        )
+        same = (tails == heads).T * self.weights[:, None]
         kept = embedding_bag(edges, same.contiguous(), self.offsets, mode="sum").T
         both = torch.stack([kept, self.degree.T.expand_as(kept)], 2).flatten(0, 1)
         cells = labels + k * torch.arange(len(labels), device=labels.device)[:, None]
@@ -91,7 +105,7 @@ def _shared(circles: Tensor) -> Tensor:
         inside = block.new_zeros(len(block), len(circles), dtype=torch.bool).scatter_(
             1, block, True
         )
-        theirs = circles[block[:, 1:]]
+        theirs = embedding(block[:, 1:], circles)
         found.append(inside.gather(1, theirs.flatten(1)).view_as(theirs).sum(2))
     return torch.cat(found)
 
@@ -100,12 +114,16 @@ def _by_cells(x: Tensor, count: int) -> Tensor:
     """Each unit row's nearest others, among those nearest to the mean of its k-means cell."""
     labels, cells = pieces(x[:, :_CELL_COMPONENTS].contiguous(), len(x) // _CELL, None)
     sizes, means = group_means(x, labels, cells, None)
-    order, found = labels.argsort(stable=True), []
+    order, closeness, found = labels.argsort(stable=True), [], []
     offered = (means @ x.T).topk(_CANDIDATES, sorted=False).indices
     for rows, candidates in zip(order.split(sizes.long().tolist()), offered, strict=True):
-        closeness = (x[rows] @ x[candidates].T).masked_fill_(rows[:, None] == candidates, -2)
-        found.append(candidates[closeness.topk(count, sorted=False).indices])
-    return torch.cat(found)[order.argsort()]
+        cosines = x.index_select(0, rows) @ x.index_select(0, candidates).T
+        top = cosines.topk(count + 1, sorted=False)  # The row itself is usually among them.
+        closeness.append(top.values)
+        found.append(candidates[top.indices])
+    near = torch.cat(found)
+    others = torch.cat(closeness).masked_fill_(near == order[:, None], -2)
+    return near.gather(1, others.topk(count, sorted=False).indices)[order.argsort()]
 
 
 def _coordinates(scores: Tensor, count: int) -> Tensor:

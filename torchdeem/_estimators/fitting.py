@@ -129,6 +129,7 @@ def _require_subtypes(estimator: Estimator, settings: Settings, ranks: Ranks, kn
     obstacles = {
         'TensorGMM or method="paper"': not estimator._method().robust,
         "a penalty": settings.penalised,
+        "min_cluster_size": settings.min_size is not None,
         f"init={settings.init!r}": settings.init != "auto",
         "warm_start=True after a fit": settings.previous is not None,
         "known_labels": known is not None,

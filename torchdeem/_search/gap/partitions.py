@@ -17,8 +17,8 @@ from .views import Spectra
 
 _TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
 _HINT = 0.1  # the worth of a response's excess variance, and of its not being plain, in logs
-_POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
-_ROUNDS, _FINAL_ROUNDS = 2, 4
+_POOL, _FINALISTS = 24, 6  # cuts that survive a heat, and that go on to the final
+_ROUNDS, _FINAL_ROUNDS = 2, 3
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
 
@@ -35,7 +35,7 @@ def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
     pool = torch.cat([cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)], local])
     cuts = _ranked(predict, refined_cuts(replace(predict, windows=False), pool, _ROUNDS))
-    cuts = _ranked(predict, refined_cuts(predict, cuts.sides, 1))
+    cuts = _ranked(predict, refined_cuts(predict, cuts.sides[: _POOL // 2], 1))
     final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
     return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
 

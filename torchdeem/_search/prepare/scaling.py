@@ -135,19 +135,18 @@ def _excesses(variances: Tensor, dense: Tensor, dims: Dims) -> Tensor:
 def _excess(spreads: Tensor, dense: Tensor) -> Tensor:
     """What to divide each slice of a mode by.
 
-    Slices in other units show as a jump in the sorted spreads, whatever their number. The jumps are
-    closed, and whatever then stands far above the upper quartile is brought down to it.
+    Slices in other units show as a band of the sorted spreads, set off by a jump, whatever their
+    number. Each band's median is brought to that of the band with the upper quartile, and whatever
+    then stands far above that quartile is brought down to it.
     """
     logs = spreads.log().where(dense, torch.nan)
     ordered = logs.sort().values
-    steps = ordered.diff().nan_to_num(0)
-    steps = steps * (steps > math.log(_WILD))
-    steps, at = steps.topk(min(8, len(steps)))
-    quartile = logs.nanquantile(0.75, interpolation="lower")
-    passed = (logs[:, None] > ordered[at]).to(steps.dtype) - (quartile > ordered[at]).to(
-        steps.dtype
-    )
-    jumps = (passed @ steps).exp().where(dense, 1)
+    edges = ordered[:-1][ordered.diff() > math.log(_WILD)]
+    bands, jumps = (logs[:, None] > edges).sum(1), torch.ones_like(spreads)
+    if len(edges):
+        medians = torch.stack([logs[bands == band].nanmedian() for band in range(len(edges) + 1)])
+        usual = (logs.nanquantile(0.75, interpolation="lower") > edges).sum()
+        jumps = (medians[bands] - medians[usual]).exp().where(dense, 1)
     closed = (spreads / jumps).where(spreads > 0, torch.nan)
     ratios = closed / closed.nanquantile(0.75, interpolation="lower")
     return jumps * ratios.where(ratios > _TAMED, 1)

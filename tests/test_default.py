@@ -82,7 +82,7 @@ def test_chooses_the_number_of_clusters():
     for name, separation, k in (("M3", 1, 3), ("M5", 1, 6), ("M1", 0, 1)):
         X = simulate(name, separation=separation, random_state=0).X
         assert fit(X, range(1, k + 3)).n_clusters_ == k
-    assert 7 <= fit(load_digits().images[:900], range(5, 18)).n_clusters_ <= 14
+    assert 7 <= fit(load_digits().images, range(2, 25, 3)).n_clusters_ <= 14
 
 
 def test_many_clusters_of_long_vectors():

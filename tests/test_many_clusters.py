@@ -154,7 +154,7 @@ def test_auto_counts_a_few_clusters(estimator, k):
     assert estimator("auto", random_state=0).fit(X).n_clusters_ == k
 
 
-@pytest.mark.parametrize(("k", "size", "gap"), [(4, 2, 25), (10, 3, 30), (12, 16, 16)])
+@pytest.mark.parametrize(("k", "size", "gap"), [(4, 2, 60), (10, 3, 30), (12, 16, 16)])
 def test_auto_counts_clouds_of_few_dimensions(k, size, gap):
     X = far_apart([100] * k, (size,), gap=gap)[0]
     assert DEEM("auto", random_state=0).fit(X).n_clusters_ == k

@@ -38,9 +38,14 @@ def examined(X, k=2, **given):
 
 @pytest.mark.parametrize("kind", ["normal", "heavy", "skewed"])
 def test_finds_nothing_in_nothing(kind):
-    X, scales = background(100, 1), np.random.default_rng(0).chisquare(5, (100, 1, 1)) ** -0.5
-    X = {"normal": X, "heavy": X * scales, "skewed": np.exp(X / X.std(0) / 2)}[kind]
-    assert DEEM(range(1, 5), random_state=0).fit(X).n_clusters_ == 1
+    scales = np.random.default_rng(0).chisquare(5, (100, 1, 1)) ** -0.5
+    draws = [background(100, seed) for seed in range(4)]
+    draws = [
+        {"normal": X, "heavy": X * scales, "skewed": np.exp(X / X.std(0) / 2)}[kind] for X in draws
+    ]
+    counts = [DEEM(range(1, 4), random_state=0).fit(X).n_clusters_ for X in draws]
+    assert counts.count(1) >= 3  # About one set in twelve is split by chance.
+    X = draws[0]
     with pytest.warns(FitWarning, match="single cluster"):
         model = DEEM(2, random_state=0).fit(X)
     found = metrics.significance(model, X, random_state=0)

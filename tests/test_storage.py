@@ -86,6 +86,15 @@ def test_models_of_version_two_still_open():
         assert model.partial_fit(X, covariates=z).n_samples_seen_ == 2 * len(X)
 
 
+def test_models_of_version_three_still_open():
+    kept = pickle.loads((SAVED / "version3_models.pkl").read_bytes())
+    X, z, fresh = kept["X"], kept["covariates"], DEEM()
+    fresh.load_state_dict(kept["state_dict"])
+    for model in (torchdeem.load(SAVED / "version3_deem.pt"), kept["model"], fresh):
+        found = model(X, z), model.severity(X, z), model.outlier_scores(X, z), model.reference_mean_
+        torch.testing.assert_close(found, kept["outputs"])
+
+
 def test_outlier_scores_are_stored_and_older_models_say_how_to_get_them(make, tmp_path):
     X, fresh = blobs()[0], make()
     model = make().fit(X)

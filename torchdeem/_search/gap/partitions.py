@@ -74,18 +74,20 @@ def refined_cuts(predict: Predictor, sides: Tensor, rounds: int) -> Cuts:
     return cuts
 
 
-def grown(cuts: Cuts, most: int) -> dict[int, Tensor]:
+def grown(predict: Predictor, cuts: Cuts, most: int) -> dict[int, Tensor]:
     """Labels (S, n) for each K up to `most`: the cell with the widest gap in any score is cut."""
     labels = cuts.sides[:_FIRST_CUTS].long()
     (count, n), found = labels.shape, {2: labels}
     # Each later start leans further toward even cuts.
     balance = 0.3 * torch.arange(count, device=labels.device)[:, None, None]
+    hidden = predict.hiddenness(cuts.sides)
     for k in range(2, most):
         inside = indicators(labels, k, cuts.scores.dtype)[:, :, None]
         shape = (count, k, *cuts.scores.shape)
         tried = best_cuts(*(each.expand(shape).reshape(-1, n) for each in (cuts.scores, inside)))
         above = (tried.sides.view(shape) * inside).sum(3)
-        worth = tried.gap.view_as(above) + balance * above.minimum(inside.sum(3) - above).sqrt()
+        gaps = tried.gap.view_as(above)
+        worth = gaps.maximum(gaps * hidden) + balance * above.minimum(inside.sum(3) - above).sqrt()
         best = worth.flatten(1).argmax(1, keepdim=True)
         sides = tried.sides.view(count, -1, n).take_along_dim(best[..., None], 1)[:, 0]
         labels = labels.masked_fill((labels == best // len(cuts.scores)) & (sides > 0), k)
@@ -100,7 +102,10 @@ def kmeans_guesses(spectra: Spectra, k: int, generator: torch.Generator) -> Tens
 
 
 def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
-    """Classification EM on left-out scores, from `labels` (S, n), ranked by its likelihood."""
+    """Classification EM on left-out scores, from `labels` (S, n), ranked by its likelihood.
+
+    As among cuts, a hidden partition counts for more once its gap is beyond luck.
+    """
     dtype = predict.design.dtype
     for _ in range(_FINAL_ROUNDS + 1):
         members = indicators(labels, k, dtype)
@@ -111,5 +116,7 @@ def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
     members = indicators(labels, k, dtype)
     whole = members.sum(2).amin(1) >= 3
     gaps = weakest_gap(logits, members).where(whole, -torch.inf)
-    order = rule.likelihood.nan_to_num(-9).where(whole, -9).argsort(descending=True, stable=True)
+    hidden = predict.hiddenness(members.flatten(0, 1)).view(-1, k).amin(1)
+    worth = rule.likelihood.nan_to_num(-9) + hidden.log() * (gaps > luck(k))
+    order = worth.where(whole, -9).argsort(descending=True, stable=True)
     return take(Partitions(labels, gaps), order)

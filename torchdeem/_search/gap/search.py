@@ -91,7 +91,7 @@ def _partitions(
         return {k: refined(predict, torch.cat(guesses[k]), k) for k in wanted}
     local = [filter_cuts(views.filters, predict), *guesses.get(2, [])]
     cuts = widest_cuts(predict, pursued(views.spectra, generator), torch.cat(local))
-    found, nested = {2: Partitions(cuts.sides.long(), cuts.gap)}, grown(cuts, max(wanted))
+    found, nested = {2: Partitions(cuts.sides.long(), cuts.gap)}, grown(predict, cuts, max(wanted))
     for k in (k for k in wanted if k > 2):
         prepared.settings.tick()
         first = [nested[k], kmeans_guesses(views.spectra, k, generator), *guesses[k]]

@@ -22,6 +22,7 @@ class Predictor:
     design: Tensor  # (c, n)
     gram: Tensor  # (n, n) of the standardised rows
     filters: Filters | None = None
+    preference: float = 0.25  # for what is hidden, as a power
     windows: bool = True  # whether a window around the strongest filters is tried too
 
     def __call__(self, targets: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ class Predictor:
         """
         unit = standardised(targets)
         explained = (unit @ self.gram * unit).mean(1) / self.gram.trace()
-        return (explained / _PLAIN).clamp(1e-3, 1) ** -0.25
+        return (explained / _PLAIN).clamp(1e-3, 1) ** -self.preference
 
     def plainness(self, targets: Tensor) -> Tensor:
         """(C,) the share of each target's variance that the leading components predict."""

@@ -1,6 +1,6 @@
 """The gap search from its rows to its groupings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import torch
@@ -60,6 +60,8 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     if not wanted or sample.p < 2:
         return []
     views = Views.of(Rows.of(sample, drawn_rows(sample, ROWS, settings.generator)))
+    if settings.init == "scan":  # The user asks for what the other methods cannot see.
+        views = replace(views, predict=replace(views.predict, preference=1.0))
     settings.tick()
     found = _partitions(prepared, views, starts, wanted)
     # Where fewer clusters are on offer, each further border has to stand by itself.

@@ -104,6 +104,7 @@ def test_stays_on_the_device():
         (DEEM(), np.arange(60), "True for controls"),
         (DEEM(method="paper"), np.arange(60) < 30, "paper"),
         (DEEM(penalty=0.1), np.arange(60) < 30, "a penalty"),
+        (DEEM(min_cluster_size=5), np.arange(60) < 30, "min_cluster_size"),
         (TensorGMM(), np.arange(60) < 30, "TensorGMM"),
     ],
 )

@@ -1,4 +1,7 @@
-"""The graph's start for embeddings: average each row with its neighbours, then merge by Ward."""
+"""The graph's start for embeddings: average each row with its neighbours, then merge by Ward.
+
+A long walk gathers a large topic into one place, so that clusters of very uneven size show.
+"""
 
 from torch import Tensor
 from torch.nn.functional import normalize

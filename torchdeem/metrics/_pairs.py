@@ -9,7 +9,7 @@ from .._search.sparse_em.model_check import check_model
 from .._search.sparse_em.screening import allowances
 from .._steps.sums import Posterior
 from ._dip import dip_p_value
-from ._held_out import Fold
+from ._held_out import FOLDS, Fold
 
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
 
@@ -99,4 +99,5 @@ def by_controls(controls: np.ndarray, folds: list[Fold], a: int, b: int) -> floa
         m, n = int(ill.sum()), len(ranks)
         total += (ranks[:m].sum() - m * (n + 1) / 2) / (n + 1)
         variance += m * (n - m) / (12 * (n + 1))
-    return float(norm.sf(total / variance**0.5)) if variance else 1.0
+    # The folds train on each other's rows. At worst, their statistics then move as one.
+    return float(norm.sf(total / (FOLDS * variance) ** 0.5)) if variance else 1.0

@@ -17,14 +17,15 @@ from .diffusion import Diffusion
 from .graph import Graph
 
 _ROWS, _ROWS_A_CLUSTER = 500, 40  # that are compared, and that each cluster should have of them
-_FLAT = math.log(
-    math.sqrt(12 / (2 * math.pi))
-)  # a flat continuum is this much thinner in the middle
+_FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
 _LUCK = 5.0  # about one in twenty sets without clusters goes beyond this
 
 
-def beyond_chance(prepared: Prepared, labels: Tensor, k: int) -> bool:
-    """Too many clusters for the rows that are compared get the benefit of the doubt."""
+def beyond_chance(prepared: Prepared, labels: Tensor, k: int, gap: float) -> bool:
+    """The partition's `gap` counts too: the thin end of a skewed cloud has a small cut, but no gap.
+
+    Too many clusters for the rows that are compared get the benefit of the doubt.
+    """
     if min(k * _ROWS_A_CLUSTER, len(labels)) > _ROWS or len(labels) < 2 * k + 4:
         return True
     generator, diffuse = prepared.settings.generator, prepared.diffuse
@@ -36,12 +37,12 @@ def beyond_chance(prepared: Prepared, labels: Tensor, k: int) -> bool:
         points, labels = points[rows.to(points.device)], labels[rows.to(points.device)]
     points = (points - points.mean(0))[:, : len(points) - 1]
     own, copies = _cut(Graph.of(points, k, diffuse), labels[None], k), []
-    for _ in range(2):
+    for _ in range(8):
         graph = Graph.of(_rotated(points, generator), k, diffuse)
         copies.append(_cut(graph, Diffusion.of(graph, k, generator).labels(k, generator, None), k))
         ratio = max(sum(copies) / len(copies), 1e-4) / max(own, 1e-4)
-        evidence = (math.log(ratio) - _FLAT) * math.sqrt(len(points) * (k - 1))
-        if not 0 < evidence < 2 * _LUCK:  # A second copy would not change the answer.
+        evidence = (math.log(ratio) - _FLAT) * math.sqrt(len(points) * (k - 1)) + gap / 2
+        if abs(evidence - _LUCK) * len(copies) > 1.5 * _LUCK:  # More would not change the answer.
             break
     return evidence > _LUCK
 

@@ -14,14 +14,18 @@ from .diffusion import diffusion_starts
 from .graph import Graph
 from .smoothing import smoothing_starts
 
+_BARELY = 1e-3  # evidence that spares the warning, and yields to any other
+
 
 def graph_of(prepared: Prepared) -> Graph:
     return Graph.of(prepared.denoised, median_low(prepared.settings.clusters), prepared.diffuse)
 
 
-def graph_starts(prepared: Prepared, graph: Graph | None = None) -> list[Start]:
+def graph_starts(
+    prepared: Prepared, graph: Graph | None = None, clusters: tuple[int, ...] = ()
+) -> list[Start]:
     sample, settings = prepared.sample, prepared.settings
-    counts = [k for k in settings.clusters if 1 < k < sample.n // 2 - 1]
+    counts = [k for k in clusters or settings.clusters if 1 < k < sample.n // 2 - 1]
     if not counts:
         return []
     graph, weight = graph or graph_of(prepared), sample.per_row.weight
@@ -48,19 +52,31 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
         for k in dict.fromkeys(each.k for each in starts)
     ]
     finalists = [max(group, key=lambda each: each.merit) for group in groups]
-    best = max(finalists, key=lambda each: each.value)
+    finalists.sort(key=lambda each: each.value, reverse=True)
+    # Cohesion often rates two values of K alike, of which only one stands out.
+    tested = ((each, _evidence(prepared, each)) for each in finalists[:2])
+    best, evidence = next((pair for pair in tested if pair[1] > 0), (finalists[0], 0.0))
+    if not evidence and len(settings.clusters) == 1 and _has_more(prepared, graph, best.start.k):
+        evidence = _BARELY
     tried = _table(prepared, [each for group in groups for each in group], best)
-    gap, k = _gap(prepared, best), best.start.k
-    evident = best.clear or gap > luck(k) or beyond_chance(prepared, best.labels, k)
-    evidence = credited(gap, k, 1) if evident else 0.0
     return [
         Grouping(best.start, best.labels, evidence, tried, clear=best.clear, curved=best.curved)
     ]
 
 
-def _gap(prepared: Prepared, partition: Partition) -> float:
-    members = indicators(partition.labels[None], partition.start.k, prepared.scores.dtype)
-    return float(left_out_gap(prepared.scores, members))
+def _evidence(prepared: Prepared, partition: Partition) -> float:
+    labels, k = partition.labels, partition.start.k
+    members = indicators(labels[None], k, prepared.scores.dtype)
+    gap = float(left_out_gap(prepared.scores, members))
+    evident = partition.clear or gap > luck(k) or beyond_chance(prepared, labels, k, gap)
+    return credited(gap, k, 1) if evident else 0.0
+
+
+def _has_more(prepared: Prepared, graph: Graph, k: int) -> bool:
+    """Whether one more cluster stands out. Then the data is no single cloud, whatever `k` shows."""
+    starts = graph_starts(prepared, graph, (k + 1,))
+    group = judged(prepared, graph, starts, True) if starts else []
+    return bool(group) and _evidence(prepared, max(group, key=lambda each: each.merit)) > 0
 
 
 def _table(prepared: Prepared, partitions: list[Partition], best: Partition) -> list[Row]:

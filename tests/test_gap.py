@@ -152,7 +152,14 @@ def test_finds_a_difference_in_many_places_in_any_order(photograph, share, shuff
     X[y] += X.std() * sum(blob(at, (1, 1)) for at in rng.integers(0, SIDE, (6, 2)))
     if shuffled:
         X = X[:, rng.permutation(SIDE)][:, :, rng.permutation(SIDE)]
-    assert clustering_error(y, fit(X).labels_) < min(0.05, 0.6 * share)
+    # Dark and bright crops are a true grouping too, and may rank above a small group.
+    places = []
+    for model in (DEEM(2, random_state=seed).fit(X) for seed in range(3)):
+        offered = [model.labels_, *(each["labels"] for each in model.alternatives_)]
+        errors = [clustering_error(y, labels) for labels in offered]
+        assert min(errors) < min(0.05, 0.6 * share)
+        places.append(np.argmin(errors))
+    assert np.median(places) == 0
 
 
 def test_a_few_strong_entries_are_not_drowned_by_the_filters_of_a_small_sample():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import embedding_bag, normalize, pad
 
 from .cuts import standardised
 from .rows import along_modes
@@ -76,26 +76,37 @@ def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tens
     pulls = (centred.flatten(0, 1) @ filters.responses.T).abs_()
     chosen = strongest(pulls, SCREENED)
     # As in an adaptive ridge: filters chosen by chance must not drown a few strong ones.
-    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4)[..., None]
-    found = [_ridge(filters.responses[chosen].mul_(weights), centred, taught)]
+    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4)
+    found = [_ridge(filters.responses, chosen, weights, centred, taught)]
     if windows and (lattice := filters.lattice):
         peaks = normalize(pulls[:, lattice.filters], torch.inf).pow_(4)
         places = (torch.arange(size, device=peaks.device) for size in lattice.shape)
         kernels = [1 / (1 + (at[:, None] - at).to(peaks.dtype).square() / 8) ** 2 for at in places]
         around = along_modes(peaks, lattice.shape, kernels)
         window = around.topk(min(2 * SCREENED, around.shape[1]), sorted=False).indices
-        found.append(_ridge(lattice.values[window], centred, taught))
+        even = torch.ones_like(window, dtype=peaks.dtype)
+        found.append(_ridge(lattice.values, window, even, centred, taught))
     return found
 
 
-def _ridge(features: Tensor, targets: Tensor, taught: Tensor) -> Tensor:
-    """(C, n) of rows not `taught`, for `features` (C * folds, m, n), `targets` (C, folds, n)."""
-    features = features.unflatten(0, (-1, _FOLDS))
-    features -= features @ (taught / taught.sum(1, keepdim=True))[..., None]
-    gram = (features * taught[:, None]) @ features.mT
-    gram.diagonal(dim1=2, dim2=3).add_(_RIDGE * taught.shape[1])
-    slopes = torch.cholesky_solve(features @ targets[..., None], torch.linalg.cholesky_ex(gram).L)
-    return ((slopes.mT @ features)[:, :, 0] * (1 - taught)).sum(1)
+def _ridge(
+    features: Tensor, chosen: Tensor, weights: Tensor, targets: Tensor, taught: Tensor
+) -> Tensor:
+    """(C, n) predictions of `targets` (C, folds, n) in the rows that a fold has not `taught`.
+
+    `chosen` (C * folds, m) picks among `features` (F, n), and `weights` scales them. That copy is
+    large, so it is centred and scaled through its Gram matrix.
+    """
+    shape, counts = (*targets.shape[:2], -1), taught.sum(1)[:, None, None]
+    seen = features.index_select(0, chosen.flatten()).view(*shape, taught.shape[1])
+    seen, weights = seen.mul_(taught[:, None]), weights.view(*shape, 1)
+    sums = torch.stack([targets, taught.expand_as(targets)], 2) @ seen.mT
+    pulls, means = sums[:, :, :1].mT, sums[:, :, 1:].mT / counts
+    gram = (seen @ seen.mT).addcmul_(means * counts, means.mT, value=-1)
+    gram.mul_(weights).mul_(weights.mT).diagonal(dim1=2, dim2=3).add_(_RIDGE * taught.shape[1])
+    slopes = torch.cholesky_solve(weights * pulls, torch.linalg.cholesky_ex(gram).L) * weights
+    scores = embedding_bag(chosen, features, per_sample_weights=slopes.view_as(chosen), mode="sum")
+    return ((scores.view_as(targets) - (slopes * means).sum(2)) * (1 - taught)).sum(1)
 
 
 def strongest(values: Tensor, count: int) -> Tensor:

@@ -16,8 +16,8 @@ from .scan import Filters
 from .views import Spectra
 
 _TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
-_HINT = 0.1  # the worth of a response's excess variance, and of its not being plain, in logs
-_POOL, _FINALISTS = 24, 6  # cuts that survive a heat, and that go on to the final
+_HINT = 0.1  # the worth of a response's excess variance, and of its hiddenness, in logs
+_POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
 _ROUNDS, _FINAL_ROUNDS = 2, 3
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
@@ -31,11 +31,11 @@ class Partitions:
 
 
 def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
-    """A tournament of first guesses, best first. The `dense` ones have a heat of their own."""
+    """A tournament of first guesses, best first. Each kind has a heat in the views that suit it."""
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
-    pool = torch.cat([cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)], local])
-    cuts = _ranked(predict, refined_cuts(replace(predict, windows=False), pool, _ROUNDS))
-    cuts = _ranked(predict, refined_cuts(predict, cuts.sides[: _POOL // 2], 1))
+    dense = cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)]
+    local = two_means(replace(predict, windows=False)(local))
+    cuts = _ranked(predict, refined_cuts(predict, torch.cat([dense, local]), 1))
     final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
     return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
 
@@ -51,7 +51,7 @@ def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
 
 
 def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
-    """The sides of cuts of the responses that look most like two groups, and are not plain."""
+    """The sides of cuts of the responses that look most like two groups, and are hidden."""
     responses, explained = filters.responses, []
     for level in (-0.7, 0.0, 0.7):
         above = (responses > level).to(responses.dtype)
@@ -63,7 +63,7 @@ def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
     )
     promise, tried = promise.topk(min(_TRIED, len(promise)))
     sides = two_means(responses[tried])
-    promise += 2 * _HINT * (1 - predict.plainness(sides)).clamp_min(1e-3).log()
+    promise += _HINT * replace(predict, preference=1.0).hiddenness(sides).log()
     return sides[distinct(promise, sides, _SEEDS, alike=0.55)]
 
 

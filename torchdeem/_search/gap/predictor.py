@@ -50,11 +50,6 @@ class Predictor:
         explained = (unit @ self.gram * unit).mean(1) / self.gram.trace()
         return (explained / _PLAIN).clamp(1e-3, 1) ** -self.preference
 
-    def plainness(self, targets: Tensor) -> Tensor:
-        """(C,) the share of each target's variance that the leading components predict."""
-        scores = standardised(targets @ self.left_out[0])
-        return (scores * standardised(targets)).mean(1).relu().square()
-
 
 def restored(scores: Tensor, targets: Tensor, design: Tensor) -> Tensor:
     """`scores` with the part of their gap that went out with the covariates, as in ANCOVA."""

@@ -5,7 +5,7 @@ import pytest
 import torch
 from device_check import GPU, fake_gpu
 from oracle import flat
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import binary_dilation, gaussian_filter, zoom
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
 from sklearn.linear_model import Ridge
@@ -74,6 +74,14 @@ def test_the_rule_covers_both_places_of_one_difference(photograph):
 def test_claims_no_gap_where_the_graph_knows_better(photograph):
     for X in (crops(photograph, 200, 1), load_digits(n_class=2).images):
         assert "gap" not in fit(X).summary()
+
+
+@pytest.mark.parametrize("classes", [(3, 8), (5, 9), (1, 3, 7)])
+def test_a_gap_between_ink_and_paper_does_not_displace_the_graph(classes):
+    digits = load_digits()
+    chosen = np.isin(digits.target, classes)
+    X = (zoom(digits.images[chosen], (1, 3, 3), order=1) > 8).astype("f4")
+    assert clustering_error(digits.target[chosen], fit(X, len(classes)).labels_) < 0.1
 
 
 def test_names_a_second_partition_and_gives_either(photograph):

@@ -17,7 +17,7 @@ from .views import Spectra
 
 _TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
 _HINT = 0.1  # the worth of a response's excess variance, and of its hiddenness, in logs
-_POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
+POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
 _ROUNDS, _FINAL_ROUNDS = 2, 3
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
@@ -33,7 +33,7 @@ class Partitions:
 def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
     """A tournament of first guesses, best first. Each kind has a heat in the views that suit it."""
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
-    dense = cuts.sides[distinct(cuts.merit, cuts.sides, _POOL // 2)]
+    dense = cuts.sides[distinct(cuts.merit, cuts.sides, POOL // 2)]
     local = two_means(replace(predict, windows=False)(local))
     cuts = _ranked(predict, refined_cuts(predict, torch.cat([dense, local]), 1))
     final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
@@ -47,7 +47,7 @@ def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
     """
     beyond = cuts.gap - luck(2)
     worth = torch.where(beyond > 0, beyond * predict.hiddenness(cuts.sides), beyond)
-    return take(cuts, distinct(worth, cuts.sides, _POOL))
+    return take(cuts, distinct(worth, cuts.sides, POOL))
 
 
 def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:

@@ -14,7 +14,7 @@ from ..grouping import Grouping, Start
 from ..labels import agreement, indicators, renumbered
 from ..method import Fit, row
 from ..prepare.prepared import Prepared
-from .partitions import Partitions, filter_cuts, grown, kmeans_guesses, refined, widest_cuts
+from .partitions import POOL, Partitions, filter_cuts, grown, kmeans_guesses, refined, widest_cuts
 from .predictor import Predictor
 from .pursuit import pursued
 from .rows import Rows, drawn_rows
@@ -67,7 +67,8 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     # Where fewer clusters are on offer, each further border has to stand by itself.
     chance, groupings = luck(min(wanted)), []
     for k in wanted:
-        gaps = _evidence(views.predict, found[k], k, chance)
+        inflation = max(1, _usual_gap(found.get(2), k) / chance)
+        gaps = _evidence(views.predict, found[k], k, chance, inflation)
         groupings += [
             _grouping(prepared, views, labels, k, min(gap, gaps[0]))
             for place, (labels, gap) in enumerate(zip(found[k].labels, gaps, strict=False))
@@ -76,12 +77,28 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     return groupings
 
 
-def _evidence(predict: Predictor, found: Partitions, k: int, chance: float) -> list[float]:
-    """Of the best few. Past the graph's credit, a hidden gap counts for more than a plain one."""
+def _usual_gap(cuts: Partitions | None, k: int) -> float:
+    """An empirical null: the median gap of the pool of `cuts`, on the rows of two of `k` clusters.
+
+    Some data has gaps everywhere, such as between ink and paper. Where the cuts have merged into a
+    few, the empty places of the pool count as no gap.
+    """
+    gaps = sorted(cuts.gaps.tolist(), reverse=True) if cuts else []
+    return max([0.0, *gaps[POOL // 2 :]]) * (2 / k) ** 0.5
+
+
+def _evidence(
+    predict: Predictor, found: Partitions, k: int, chance: float, inflation: float
+) -> list[float]:
+    """Of the best few. Past the graph's credit, a hidden gap counts for more than a plain one.
+
+    The usual gap is `inflation` times the `chance`, and one must be twice that to count in full.
+    """
     best = take(found, slice(1 + _RUNNERS_UP))
     members = indicators(best.labels, k, predict.design.dtype).flatten(0, 1)
     bonus = predict.hiddenness(members).view(-1, k).amin(1) - 1
-    return (best.gaps - chance + (best.gaps - 2 * chance).relu() * bonus).tolist()
+    deflated, full = best.gaps / inflation, best.gaps + (best.gaps - 2 * chance) * bonus
+    return (torch.where(deflated > 2 * chance, full, deflated) - chance).tolist()
 
 
 def _partitions(
@@ -98,7 +115,7 @@ def _partitions(
         prepared.settings.tick()
         first = [nested[k], kmeans_guesses(views.spectra, k, generator), *guesses[k]]
         found[k] = refined(predict, torch.cat(first), k)
-    return {k: found[k] for k in wanted}
+    return found
 
 
 def _grouping(prepared: Prepared, views: Views, some: Tensor, k: int, gap: float) -> Grouping:

@@ -53,15 +53,15 @@ def reshrunk(
     """The covariance of vectors that best predicts left-out rows, and their distances under it.
 
     It is a multiple of a blend of `factor` and a diagonal, chosen by leave-one-out likelihood.
-    `residuals` are (m, p), and their `weight` (m,) sums to one. If `afresh`, their own scatter
-    takes the place of `factor` in the blend.
+    `residuals` (m, p) are overwritten, and their `weight` (m,) sums to one. If `afresh`, their own
+    scatter takes the place of `factor` in the blend.
     """
     variances = variances_of(factor)
-    varies = residuals.ne(0).any(0)  # Masked and constant entries keep the variance they have.
+    varies = residuals.any(0)  # Masked and constant entries keep the variance they have.
     target, trust = _pooled_variances(variances, varies, influence)
     scale = torch.where(varies, target.rsqrt(), 0)
-    z, p = residuals * scale, varies.sum()
-    growth = _growth(z, residuals.square() / variances, influence, trust)
+    z, p = residuals.mul_(scale), varies.sum()
+    growth = _growth(z, target / variances, influence, trust)
     if afresh:
         spectrum, influence = _scatter(z, weight), replace(influence, on_covariance=weight)
     else:
@@ -73,13 +73,14 @@ def reshrunk(
     sizes = distances @ weight / p  # (G,) the best multiple of each blend
     best = (p * sizes.log() + volumes @ weight).argmin(0, keepdim=True)
     size, gains = sizes[best], odds[best] * spectrum.values
-    patterns = (spectrum.basis * (size * gains).sqrt()).T * torch.where(varies, target.sqrt(), 0)
+    rank = len(factor) - 1 if is_thin((factor,)) else len(gains)
+    patterns = (spectrum.basis[:, -rank:] * (size * gains[-rank:]).sqrt()).T
+    patterns *= torch.where(varies, target.sqrt(), 0)
 
     own = size * target
     if is_thin((factor,)):  # The diagonal makes up for the patterns that there is no room for.
-        rank = len(factor) - 1
         own = torch.where(varies, own * (1 + _discount(gains[:-rank]) / p), variances)
-        blend = torch.cat([own.sqrt()[None], patterns[-rank:]])
+        blend = torch.cat([own.sqrt()[None], patterns])
         blend = pad(blend, (0, 0, 0, len(factor) - len(blend)))
     else:
         blend = patterns.T @ patterns
@@ -113,12 +114,15 @@ def _under_blends(
     return distances, volumes.masked_fill(left <= _LEAST_LEFT, math.inf)
 
 
-def _growth(z: Tensor, squares: Tensor, influence: Influence, trust: Tensor) -> Tensor:
-    """(m,) how much longer each row is without its own say in the variances that scaled it."""
-    own = influence.on_covariance[:, None]
-    kept = (1 - own * squares).clamp_min(_LEAST_LEFT) / (1 - own)
-    length = z.square().sum(1).clamp_min(torch.finfo(z.dtype).tiny)
-    return (z.square() / kept**trust).sum(1) / length
+def _growth(z: Tensor, pooling: Tensor, influence: Influence, trust: Tensor) -> Tensor:
+    """(m,) how much longer each row is without its own say in the variances that scaled it.
+
+    Those are `pooling` (p,) times the entries' own. `z` can be large, so this works in place.
+    """
+    own, squares = influence.on_covariance[:, None], z.square()
+    length = squares.sum(1).clamp_min(torch.finfo(z.dtype).tiny)
+    kept = (squares * pooling).mul_(-own).add_(1).clamp_min_(_LEAST_LEFT).div_(1 - own)
+    return squares.div_(kept.pow_(trust)).sum(1) / length
 
 
 def _pooled_variances(

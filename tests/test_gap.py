@@ -12,7 +12,10 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from torchdeem import DEEM, TensorGMM
-from torchdeem._search.gap.cuts import best_cuts
+from torchdeem._search.gap.cuts import best_cuts, standardised
+from torchdeem._search.gap.partitions import filter_cuts
+from torchdeem._search.gap.predictor import Predictor
+from torchdeem._search.gap.scan import Filters
 from torchdeem._search.gap.views import Spectra
 from torchdeem.metrics import clustering_error
 
@@ -150,6 +153,18 @@ def test_finds_a_region_that_goes_with_a_site(photograph):
     site = np.random.default_rng(0).random(240) < 0.25 + 0.5 * y
     model = DEEM(random_state=0).fit(X + np.multiply.outer(site, X[0]), covariates=site)
     assert clustering_error(y, model.labels_) < clustering_error(y, fit(X).labels_) + 0.03 < 0.1
+
+
+def test_a_first_guess_gets_back_the_gap_that_went_out_with_a_site():
+    torch.manual_seed(0)
+    y, responses = torch.arange(300.0) % 2, torch.randn(200, 300)
+    responses[7] += 6 * y
+    site = (torch.rand(300) < 0.2 + 0.6 * y).float()
+    design = torch.linalg.qr(torch.stack([torch.ones(300), site], 1)).Q.T
+    responses = standardised(responses - responses @ design.T @ design)
+    filters = Filters(responses, torch.zeros(200), [], torch.empty(0), None)
+    guesses = filter_cuts(filters, Predictor(torch.empty(0), design, torch.eye(300)))
+    assert clustering_error(y.long(), guesses[0].long()) < 0.02
 
 
 @pytest.mark.parametrize("share", [0.5, 0.06])

@@ -10,8 +10,8 @@ from ..._steps.discriminant import linear_discriminant
 from ..._steps.kmeans import best_run, kmeans_runs
 from ..evidence import luck, weakest_gap
 from ..labels import indicators
-from .cuts import Cuts, best_cuts, distinct, two_means
-from .predictor import Predictor
+from .cuts import Cuts, best_cuts, distinct, standardised, two_means
+from .predictor import Predictor, restored
 from .scan import Filters
 from .views import Spectra
 
@@ -53,6 +53,10 @@ def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
 def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
     """The sides of cuts of the responses that look most like two groups, and are hidden."""
     responses, explained = filters.responses, []
+    if len(predict.design) > 1:  # Covariates that go with the groups took part of their gap.
+        for _ in range(_FINAL_ROUNDS):
+            sides = two_means(responses)
+            responses = standardised(restored(filters.responses, sides, predict.design))
     for level in (-0.7, 0.0, 0.7):
         above = (responses > level).to(responses.dtype)
         share = above.mean(1)

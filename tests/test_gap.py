@@ -5,16 +5,19 @@ import pytest
 import torch
 from device_check import GPU, fake_gpu
 from oracle import flat
-from scipy.ndimage import binary_dilation, gaussian_filter, zoom
+from scipy.ndimage import binary_dilation, gaussian_filter, maximum_filter, zoom
+from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from torchdeem import DEEM, TensorGMM
-from torchdeem._search.gap.cuts import best_cuts, standardised
-from torchdeem._search.gap.partitions import filter_cuts
-from torchdeem._search.gap.predictor import Predictor
+from torchdeem._search.gap.cuts import best_cuts
+from torchdeem._search.gap.local import local_cuts
+from torchdeem._search.gap.null import evidence_of, usual_gap
+from torchdeem._search.gap.partitions import Partitions
+from torchdeem._search.gap.rows import Rows
 from torchdeem._search.gap.scan import Filters
 from torchdeem._search.gap.views import Spectra
 from torchdeem.metrics import clustering_error
@@ -41,6 +44,10 @@ def blob(at, widths=(1.5, 1.5)):
 def planted(photograph, n, blobs, seed=0):
     X, y = crops(photograph, n, seed), np.arange(n) % (len(blobs) + 1)
     return X + X.std() * 2 * np.stack([0 * blobs[0], *blobs])[y], y
+
+
+def filters_of(x, dims):
+    return Filters.of(Rows(None, x - x.mean(0), dims, None, (), None, None, None))
 
 
 def fit(X, k=2, **arguments):
@@ -157,14 +164,44 @@ def test_finds_a_region_that_goes_with_a_site(photograph):
 
 def test_a_first_guess_gets_back_the_gap_that_went_out_with_a_site():
     torch.manual_seed(0)
-    y, responses = torch.arange(300.0) % 2, torch.randn(200, 300)
-    responses[7] += 6 * y
+    y, x = torch.arange(300.0) % 2, torch.randn(300, 200)
+    x[:, 7] += 6 * y
     site = (torch.rand(300) < 0.2 + 0.6 * y).float()
     design = torch.linalg.qr(torch.stack([torch.ones(300), site], 1)).Q.T
-    responses = standardised(responses - responses @ design.T @ design)
-    filters = Filters(responses, torch.zeros(200), [], torch.empty(0), None)
-    guesses = filter_cuts(filters, Predictor(torch.empty(0), design, torch.eye(300)))
-    assert clustering_error(y.long(), guesses[0].long()) < 0.02
+    cuts = local_cuts(filters_of(x - design.T @ design @ x, (200,)), design)
+    assert clustering_error(y.long(), cuts.sides[cuts.gap.argmax()].long()) < 0.02
+
+
+@pytest.mark.parametrize("dims", [(9,), (7, 3), (5, 4, 6)])
+def test_peaks_and_neighbours_of_filters_agree_with_scipy(dims):
+    torch.manual_seed(0)
+    filters = filters_of(torch.randn(40, np.prod(dims)), dims)
+    values = torch.rand(len(filters.responses))
+    raised, first = (filters.peaks_first(values) > values).numpy(), 0
+    for kind in filters.kinds:
+        own = slice(first, first + len(kind.kept))
+        grid = values[own].view(kind.shape).numpy()
+        assert np.array_equal(raised[own], (grid == maximum_filter(grid, 3)).ravel())
+        places = np.indices(kind.shape).reshape(len(dims), -1).T
+        nearest = filters.around(torch.arange(own.start, own.stop), 5).numpy() - first
+        apart = np.linalg.norm(places[nearest] - places[:, None], axis=2)
+        assert np.allclose(np.sort(apart), KDTree(places).query(places, 5)[0])
+        first = own.stop
+
+
+def test_a_gap_counts_for_less_among_many_others_but_not_among_its_own():
+    labels = torch.arange(240) % 6
+    members = torch.nn.functional.one_hot(labels).T.float()
+    unions = torch.tensor([[j >> i & 1 for i in range(6)] for j in range(1, 13)])[:, labels]
+    others = torch.randint(2, (12, 240), generator=torch.Generator().manual_seed(0))
+    gaps = torch.full((12,), 6.0)
+    assert usual_gap(Partitions(unions, gaps), members) == 0
+    assert usual_gap(Partitions(others, gaps), members) == pytest.approx(6 / 3**0.5)
+    widths, plain = torch.linspace(0, 20, 2001), torch.ones(2001)
+    alone, among = (evidence_of(widths, plain, torch.tensor(usual), 2) for usual in (0.0, 6.0))
+    assert torch.allclose(alone, widths - 2, atol=1e-5)
+    assert torch.equal(among > 1e-4, widths > 6.001)
+    assert among.diff().min() > 0 and among.diff().max() < 0.011
 
 
 @pytest.mark.parametrize("share", [0.5, 0.06])

@@ -10,14 +10,11 @@ from ..._steps.discriminant import linear_discriminant
 from ..._steps.kmeans import best_run, kmeans_runs
 from ..evidence import luck, weakest_gap
 from ..labels import indicators
-from .cuts import Cuts, best_cuts, distinct, standardised, two_means
-from .predictor import Predictor, restored
-from .scan import Filters
+from .cuts import Cuts, best_cuts, distinct
+from .predictor import Predictor
 from .views import Spectra
 
-_TRIED, _SEEDS = 768, 36  # filters whose responses are cut, and such cuts that enter
-_HINT = 0.1  # the worth of a response's excess variance, and of its hiddenness, in logs
-POOL, _FINALISTS = 24, 8  # cuts that survive a heat, and that go on to the final
+_HEAT, _FINALISTS = 12, 6  # cuts that survive each heat, and that go on to the final
 _ROUNDS, _FINAL_ROUNDS = 2, 3
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
@@ -30,12 +27,15 @@ class Partitions:
     gaps: Tensor  # (S,) at the weakest border
 
 
-def widest_cuts(predict: Predictor, dense: Tensor, local: Tensor) -> Cuts:
-    """A tournament of first guesses, best first. Each kind has a heat in the views that suit it."""
+def widest_cuts(predict: Predictor, dense: Tensor, local: Cuts, given: list[Tensor]) -> Cuts:
+    """A tournament of first guesses, best first. Those `given` by other methods skip the heats."""
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
-    dense = cuts.sides[distinct(cuts.merit, cuts.sides, POOL // 2)]
-    local = two_means(replace(predict, windows=False)(local))
-    cuts = _ranked(predict, refined_cuts(predict, torch.cat([dense, local]), 1))
+    merits = local.merit + predict.hiddenness(local.sides).log() / 2
+    pool = [
+        cuts.sides[distinct(cuts.merit, cuts.sides, _HEAT)],
+        local.sides[distinct(merits, local.sides, _HEAT)],
+    ]
+    cuts = _ranked(predict, refined_cuts(predict, torch.cat(pool + given), 1))
     final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
     return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
 
@@ -47,28 +47,7 @@ def _ranked(predict: Predictor, cuts: Cuts) -> Cuts:
     """
     beyond = cuts.gap - luck(2)
     worth = torch.where(beyond > 0, beyond * predict.hiddenness(cuts.sides), beyond)
-    return take(cuts, distinct(worth, cuts.sides, POOL))
-
-
-def filter_cuts(filters: Filters, predict: Predictor) -> Tensor:
-    """The sides of cuts of the responses that look most like two groups, and are hidden."""
-    responses, explained = filters.responses, []
-    if len(predict.design) > 1:  # Covariates that go with the groups took part of their gap.
-        for _ in range(_FINAL_ROUNDS):
-            sides = two_means(responses)
-            responses = standardised(restored(filters.responses, sides, predict.design))
-    for level in (-0.7, 0.0, 0.7):
-        above = (responses > level).to(responses.dtype)
-        share = above.mean(1)
-        between = above.mul_(responses).mean(1).square()
-        explained.append(between / (share * (1 - share)).clamp_min(0.1))
-    promise = (
-        _HINT * filters.excess - (1 - torch.stack(explained).amax(0)).clamp_min(1e-3).log() / 2
-    )
-    promise, tried = promise.topk(min(_TRIED, len(promise)))
-    sides = two_means(responses[tried])
-    promise += _HINT * replace(predict, preference=1.0).hiddenness(sides).log()
-    return sides[distinct(promise, sides, _SEEDS, alike=0.55)]
+    return take(cuts, distinct(worth, cuts.sides, 2 * _HEAT))
 
 
 def refined_cuts(predict: Predictor, sides: Tensor, rounds: int) -> Cuts:

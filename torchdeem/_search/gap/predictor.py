@@ -10,7 +10,7 @@ from .cuts import standardised
 from .rows import along_modes
 from .scan import Filters
 
-SCREENED = 48  # filters in a regression
+SCREENED = 32  # filters in a regression
 _FOLDS, _RIDGE = 4, 0.02
 _PLAIN = 0.25  # of the variance: about what a cut along the first component explains in images
 _CONFOUNDED = 0.5  # covariates that explain more of a target's variance than this keep it

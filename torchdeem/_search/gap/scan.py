@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._kronecker import Dims
 from ..._linalg import eigh, orthonormal
@@ -30,6 +31,13 @@ class _Kind:
     faded: bool  # whether the dense patterns are taken out first
     kept: Tensor  # the outputs that are filters, in order
     scale: Tensor  # what standardised them
+
+    @property
+    def places(self) -> Tensor:
+        """(M, F) of its filters, among its outputs."""
+        strides = (math.prod(self.shape[mode + 1 :]) for mode in range(len(self.shape)))
+        pairs = zip(strides, self.shape, strict=True)
+        return torch.stack([self.kept // stride % size for stride, size in pairs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +86,7 @@ class Filters:
     def on_entries(self, coef: Tensor) -> Tensor:
         """Coefficients (K, q) of the entries, for coefficients (K, F) of the responses."""
         total = coef.new_zeros(len(coef), self.patterns.shape[1])
-        parts = coef.split([len(kind.kept) for kind in self.kinds], 1)
+        parts = coef.split(self._counts, 1)
         for kind, part in zip(self.kinds, parts, strict=True):
             outputs = coef.new_zeros(len(coef), math.prod(kind.shape))
             outputs.index_copy_(1, kind.kept, part * kind.scale)
@@ -86,6 +94,31 @@ class Filters:
             found = along_modes(outputs, kind.shape, back)
             total += found - found @ self.patterns.T @ self.patterns if kind.faded else found
         return total
+
+    def peaks_first(self, values: Tensor) -> Tensor:
+        """`values` (F,), raised above all others where no adjacent filter has a larger one."""
+        largest = []
+        for kind, part in zip(self.kinds, values.split(self._counts), strict=True):
+            grid = part.new_full((math.prod(kind.shape),), -torch.inf)
+            grid = grid.index_copy_(0, kind.kept, part).view(kind.shape)
+            for _ in kind.shape:  # Each mode comes last in turn.
+                grid = pad(grid, (1, 1), value=-torch.inf).unfold(-1, 3, 1).amax(-1).movedim(-1, 0)
+            largest.append(grid.flatten()[kind.kept])
+        return values + (values >= torch.cat(largest)) * (values.max() - values.min())
+
+    def around(self, seeds: Tensor, count: int) -> Tensor:
+        """(S, count) the filters nearest to each of `seeds` (S,), among those of its kind."""
+        places = torch.cat([kind.places for kind in self.kinds], 1).to(self.responses.dtype)
+        kinds = torch.cat([torch.full_like(each.kept, i) for i, each in enumerate(self.kinds)])
+        apart = places.new_zeros(len(seeds), len(kinds))
+        for mode in places:
+            apart += (mode[seeds, None] - mode).square_()
+        apart.masked_fill_(kinds[seeds, None] != kinds, torch.inf)
+        return apart.topk(min(count, len(kinds)), largest=False, sorted=False).indices
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(kind.kept) for kind in self.kinds]
 
 
 def _applied(
@@ -101,7 +134,7 @@ def _applied(
     sizes = zip(matrices, dims, strict=True)
     shape = tuple(size if matrix is None else len(matrix) for matrix, size in sizes)
     responses = outputs.index_select(1, kept).mul_(scale).T
-    return _Kind(matrices, shape, faded, kept, scale), responses, ratios.clamp(0.2, 5).log()
+    return _Kind(matrices, shape, faded, kept, scale), responses, ratios.clamp(1e-4, 1e4).log()
 
 
 def _dense_patterns(x: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ from ..grouping import Grouping, Start
 from ..labels import agreement, indicators, renumbered
 from ..method import Fit, row
 from ..prepare.prepared import Prepared
-from .partitions import POOL, Partitions, filter_cuts, grown, kmeans_guesses, refined, widest_cuts
+from .local import local_cuts
+from .null import evidence_of, usual_gap
+from .partitions import Partitions, grown, kmeans_guesses, refined, widest_cuts
 from .predictor import Predictor
 from .pursuit import pursued
 from .rows import Rows, drawn_rows
@@ -63,12 +65,10 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     if settings.init == "scan":  # The user asks for what the other methods cannot see.
         views = replace(views, predict=replace(views.predict, preference=1.0))
     settings.tick()
-    found = _partitions(prepared, views, starts, wanted)
-    # Where fewer clusters are on offer, each further border has to stand by itself.
-    chance, groupings = luck(min(wanted)), []
+    found, groupings = _partitions(prepared, views, starts, wanted), []
     for k in wanted:
-        inflation = max(1, _usual_gap(found.get(2), k) / chance)
-        gaps = _evidence(views.predict, found[k], k, chance, inflation)
+        # Where fewer clusters are on offer, each further border has to stand by itself.
+        gaps = _evidence(views.predict, found, k, luck(min(wanted)))
         groupings += [
             _grouping(prepared, views, labels, k, min(gap, gaps[0]))
             for place, (labels, gap) in enumerate(zip(found[k].labels, gaps, strict=False))
@@ -77,28 +77,13 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     return groupings
 
 
-def _usual_gap(cuts: Partitions | None, k: int) -> float:
-    """An empirical null: the median gap of the pool of `cuts`, on the rows of two of `k` clusters.
-
-    Some data has gaps everywhere, such as between ink and paper. Where the cuts have merged into a
-    few, the empty places of the pool count as no gap.
-    """
-    gaps = sorted(cuts.gaps.tolist(), reverse=True) if cuts else []
-    return max([0.0, *gaps[POOL // 2 :]]) * (2 / k) ** 0.5
-
-
-def _evidence(
-    predict: Predictor, found: Partitions, k: int, chance: float, inflation: float
-) -> list[float]:
-    """Of the best few. Past the graph's credit, a hidden gap counts for more than a plain one.
-
-    The usual gap is `inflation` times the `chance`, and one must be twice that to count in full.
-    """
-    best = take(found, slice(1 + _RUNNERS_UP))
-    members = indicators(best.labels, k, predict.design.dtype).flatten(0, 1)
-    bonus = predict.hiddenness(members).view(-1, k).amin(1) - 1
-    deflated, full = best.gaps / inflation, best.gaps + (best.gaps - 2 * chance) * bonus
-    return (torch.where(deflated > 2 * chance, full, deflated) - chance).tolist()
+def _evidence(predict: Predictor, found: dict[int, Partitions], k: int, luck: float) -> list[float]:
+    """Of the best few partitions into `k` clusters."""
+    best = take(found[k], slice(1 + _RUNNERS_UP))
+    members = indicators(best.labels, k, predict.design.dtype)
+    hiddenness = predict.hiddenness(members.flatten(0, 1)).view(-1, k).amin(1)
+    usual = usual_gap(found.get(2, take(best, slice(0))), members[0])
+    return evidence_of(best.gaps, hiddenness, usual, luck).tolist()
 
 
 def _partitions(
@@ -108,8 +93,8 @@ def _partitions(
     guesses = {k: [s.labels[None, places] for s in starts if s.k == k] for k in wanted}
     if prepared.sample.per_row.start is not None:
         return {k: refined(predict, torch.cat(guesses[k]), k) for k in wanted}
-    local = [filter_cuts(views.filters, predict), *guesses.get(2, [])]
-    cuts = widest_cuts(predict, pursued(views.spectra, generator), torch.cat(local))
+    dense, local = pursued(views.spectra, generator), local_cuts(views.filters, predict.design)
+    cuts = widest_cuts(predict, dense, local, [each.to(dense) for each in guesses.get(2, [])])
     found, nested = {2: Partitions(cuts.sides.long(), cuts.gap)}, grown(predict, cuts, max(wanted))
     for k in (k for k in wanted if k > 2):
         prepared.settings.tick()

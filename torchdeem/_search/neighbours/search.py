@@ -69,7 +69,7 @@ def _evidence(prepared: Prepared, partition: Partition) -> float:
     members = indicators(labels[None], k, prepared.scores.dtype)
     gap = float(left_out_gap(prepared.scores, members))
     evident = partition.clear or gap > luck(k) or beyond_chance(prepared, labels, k, gap)
-    return credited(gap, k, 1) if evident else 0.0
+    return credited(gap, k, 0.6) if evident else 0.0
 
 
 def _has_more(prepared: Prepared, graph: Graph, k: int) -> bool:

@@ -11,12 +11,12 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
+from sklearn.neighbors import kneighbors_graph
 
 from torchdeem import DEEM, TensorGMM
 from torchdeem._search.gap.cuts import best_cuts
 from torchdeem._search.gap.local import local_cuts
-from torchdeem._search.gap.null import evidence_of, usual_gap
-from torchdeem._search.gap.partitions import Partitions
+from torchdeem._search.gap.null import usual_gap, visibility
 from torchdeem._search.gap.rows import Rows
 from torchdeem._search.gap.scan import Filters
 from torchdeem._search.gap.views import Spectra
@@ -189,19 +189,21 @@ def test_peaks_and_neighbours_of_filters_agree_with_scipy(dims):
         first = own.stop
 
 
-def test_a_gap_counts_for_less_among_many_others_but_not_among_its_own():
-    labels = torch.arange(240) % 6
-    members = torch.nn.functional.one_hot(labels).T.float()
-    unions = torch.tensor([[j >> i & 1 for i in range(6)] for j in range(1, 13)])[:, labels]
-    others = torch.randint(2, (12, 240), generator=torch.Generator().manual_seed(0))
-    gaps = torch.full((12,), 6.0)
-    assert usual_gap(Partitions(unions, gaps), members) == 0
-    assert usual_gap(Partitions(others, gaps), members) == pytest.approx(6 / 3**0.5)
-    widths, plain = torch.linspace(0, 20, 2001), torch.ones(2001)
-    alone, among = (evidence_of(widths, plain, torch.tensor(usual), 2) for usual in (0.0, 6.0))
-    assert torch.allclose(alone, widths - 2, atol=1e-5)
-    assert torch.equal(among > 1e-4, widths > 6.001)
-    assert among.diff().min() > 0 and among.diff().max() < 0.011
+def test_a_gap_is_usual_only_if_many_different_cuts_have_it():
+    torch.manual_seed(0)
+    sides, noise = torch.randint(2, (20, 200)).float(), torch.randn(20, 200) / 10
+    everywhere, repeated = best_cuts(sides + noise), best_cuts(sides[:3].repeat(7, 1)[:20] + noise)
+    assert usual_gap(everywhere) == everywhere.gap.topk(12).values[-1] > 5
+    assert usual_gap(repeated) == 0
+
+
+def test_visibility_is_that_of_scikit_learns_neighbours():
+    x = np.random.default_rng(0).normal(size=(150, 4))
+    labels = np.stack([x[:, 0] > 0, np.arange(150) % 2]).astype(int)
+    votes = kneighbors_graph(x, 5) @ labels[0]
+    members = torch.nn.functional.one_hot(torch.tensor(labels)).mT.double()
+    found = visibility(torch.tensor(x @ x.T), members)
+    assert found.tolist() == pytest.approx([np.corrcoef(votes, labels[0])[0, 1], 0.1])
 
 
 @pytest.mark.parametrize("share", [0.5, 0.06])

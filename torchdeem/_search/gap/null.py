@@ -1,34 +1,37 @@
-"""An empirical null for a gap: some data has gaps everywhere, such as between ink and paper."""
+"""The evidence of a gap, against an empirical null.
 
-import math
+Some data has gaps everywhere: in handwriting, any patch is ink or paper.
+"""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
 
-from .cuts import standardised
-from .partitions import Partitions
+from .cuts import Cuts, distinct, standardised
 
-_RIVALS = 8  # so many other cuts must reach a gap for it to be usual
+_RIVALS = 12  # so many different local cuts must reach a gap for it to be usual
+_VOTERS = 5
 
 
-def usual_gap(cuts: Partitions, members: Tensor) -> Tensor:
-    """The gap of the `cuts` that the clusters of `members` (K, n) leave mostly unexplained.
+def usual_gap(local: Cuts) -> float:
+    """What the `local` cuts reach in many places, or zero if they are all much the same."""
+    widest = distinct(local.gap, local.sides, _RIVALS)
+    return float(local.gap[widest[-1]]) if len(widest) == _RIVALS else 0.0
 
-    It is scaled to the rows of two of those clusters.
+
+def visibility(gram: Tensor, members: Tensor) -> Tensor:
+    """(S,) from 0.1 to 1: how well the rows' nearest neighbours tell `members` (S, K, n).
+
+    It is the correlation of their vote with the cluster that they tell least well.
     """
-    (k, n), sides = members.shape, standardised(cuts.labels.to(members.dtype))
-    explained = (sides @ normalize(members).T).square().sum(1) / n
-    gaps = pad(cuts.gaps.where(explained < 0.5, 0), (0, _RIVALS))
-    return gaps.topk(_RIVALS).values[-1] * math.sqrt(2 / k)
+    closeness = gram - gram.diagonal() / 2
+    closeness.diagonal().fill_(-torch.inf)
+    votes = members[..., closeness.topk(_VOTERS, sorted=False).indices].sum(3)
+    return (standardised(votes) * standardised(members)).mean(2).amin(1).clamp_min(0.1)
 
 
-def evidence_of(gaps: Tensor, hiddenness: Tensor, usual: Tensor, luck: float) -> Tensor:
-    """How far `gaps` lie beyond chance, which is the `luck`, or the `usual` gap if that is more.
+def evidence_of(gaps: Tensor, visible: Tensor, usual: float, luck: float) -> Tensor:
+    """How far `gaps` lie beyond the `luck`, once they are scaled down to a `usual` gap of no more.
 
-    Up to twice chance, they count only in proportion to it. Beyond, a gap is surely real, and a
-    hidden one counts for more than one that the other methods can see too.
+    What is `visible` to the neighbours, the graph has already weighed. So the rest counts for more.
     """
-    chance = usual.clamp_min(luck)
-    doubtful = (torch.minimum(gaps, 2 * chance) / chance - 1) * luck
-    return doubtful + (gaps - 2 * chance).relu() * hiddenness.square()
+    return (gaps * (luck / max(luck, usual)) - luck) / visible

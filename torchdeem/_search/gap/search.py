@@ -15,7 +15,7 @@ from ..labels import agreement, indicators, renumbered
 from ..method import Fit, row
 from ..prepare.prepared import Prepared
 from .local import local_cuts
-from .null import evidence_of, usual_gap
+from .null import evidence_of, usual_gap, visibility
 from .partitions import Partitions, grown, kmeans_guesses, refined, widest_cuts
 from .predictor import Predictor
 from .pursuit import pursued
@@ -65,34 +65,30 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     if settings.init == "scan":  # The user asks for what the other methods cannot see.
         views = replace(views, predict=replace(views.predict, preference=1.0))
     settings.tick()
-    found, groupings = _partitions(prepared, views, starts, wanted), []
+    found, usual = _partitions(prepared, views, starts, wanted)
+    # Where fewer clusters are on offer, each further border has to stand by itself.
+    chance, groupings = luck(min(wanted)), []
     for k in wanted:
-        # Where fewer clusters are on offer, each further border has to stand by itself.
-        gaps = _evidence(views.predict, found, k, luck(min(wanted)))
+        best = take(found[k], slice(1 + _RUNNERS_UP))
+        visible = visibility(views.grams[0], indicators(best.labels, k, views.grams.dtype))
+        # A border has 2 / K of the rows, and a gap grows with their square root.
+        evidence = evidence_of(best.gaps, visible, usual * (2 / k) ** 0.5, chance).tolist()
         groupings += [
-            _grouping(prepared, views, labels, k, min(gap, gaps[0]))
-            for place, (labels, gap) in enumerate(zip(found[k].labels, gaps, strict=False))
-            if place == 0 or gap > 0
+            _grouping(prepared, views, labels, k, min(own, evidence[0]))
+            for place, (labels, own) in enumerate(zip(best.labels, evidence, strict=True))
+            if place == 0 or own > 0
         ]
     return groupings
 
 
-def _evidence(predict: Predictor, found: dict[int, Partitions], k: int, luck: float) -> list[float]:
-    """Of the best few partitions into `k` clusters."""
-    best = take(found[k], slice(1 + _RUNNERS_UP))
-    members = indicators(best.labels, k, predict.design.dtype)
-    hiddenness = predict.hiddenness(members.flatten(0, 1)).view(-1, k).amin(1)
-    usual = usual_gap(found.get(2, take(best, slice(0))), members[0])
-    return evidence_of(best.gaps, hiddenness, usual, luck).tolist()
-
-
 def _partitions(
     prepared: Prepared, views: Views, starts: list[Start], wanted: list[int]
-) -> dict[int, Partitions]:
+) -> tuple[dict[int, Partitions], float]:
+    """The partitions for each K, and the gap that is usual in this data."""
     places, predict, generator = views.rows.places, views.predict, prepared.settings.generator
     guesses = {k: [s.labels[None, places] for s in starts if s.k == k] for k in wanted}
     if prepared.sample.per_row.start is not None:
-        return {k: refined(predict, torch.cat(guesses[k]), k) for k in wanted}
+        return {k: refined(predict, torch.cat(guesses[k]), k) for k in wanted}, 0.0
     dense, local = pursued(views.spectra, generator), local_cuts(views.filters, predict.design)
     cuts = widest_cuts(predict, dense, local, [each.to(dense) for each in guesses.get(2, [])])
     found, nested = {2: Partitions(cuts.sides.long(), cuts.gap)}, grown(predict, cuts, max(wanted))
@@ -100,7 +96,7 @@ def _partitions(
         prepared.settings.tick()
         first = [nested[k], kmeans_guesses(views.spectra, k, generator), *guesses[k]]
         found[k] = refined(predict, torch.cat(first), k)
-    return found
+    return found, usual_gap(local)
 
 
 def _grouping(prepared: Prepared, views: Views, some: Tensor, k: int, gap: float) -> Grouping:

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .cuts import Cuts, best_cuts, standardised, two_means
-from .predictor import restored
+from .predictor import WINDOW_RIDGE, restored
 from .scan import Filters
 
 _SEEDS, _NEIGHBOURS, _STEPS = 256, 24, 6
-_RIDGE = 0.005  # small, because neighbouring filters are nearly collinear
 
 
 def local_cuts(filters: Filters, design: Tensor) -> Cuts:
@@ -21,7 +20,7 @@ def local_cuts(filters: Filters, design: Tensor) -> Cuts:
     scores, n = filters.responses[seeds], design.shape[1]
     windows = filters.responses[filters.around(seeds, min(_NEIGHBOURS, n // 4))]
     gram = windows @ windows.mT
-    gram.diagonal(dim1=1, dim2=2).add_(_RIDGE * n)
+    gram.diagonal(dim1=1, dim2=2).add_(WINDOW_RIDGE * n)
     basis = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, windows, upper=False)
     leverage = basis.square().sum(1) + design.square().sum(0)
     shares = two_means(scores)

@@ -11,7 +11,8 @@ from .rows import along_modes
 from .scan import Filters
 
 SCREENED = 32  # filters in a regression
-_FOLDS, _RIDGE = 4, 0.02
+_FOLDS = 4
+_RIDGE, WINDOW_RIDGE = 0.02, 0.002  # Neighbours are nearly collinear, so theirs is smaller.
 _PLAIN = 0.25  # of the variance: about what a cut along the first component explains in images
 _CONFOUNDED = 0.5  # covariates that explain more of a target's variance than this keep it
 
@@ -71,7 +72,7 @@ def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tens
     pulls = (centred.flatten(0, 1) @ filters.responses.T).abs_()
     chosen = strongest(pulls, SCREENED)
     # As in an adaptive ridge: filters chosen by chance must not drown a few strong ones.
-    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4)
+    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4) / _RIDGE**0.5
     found = [_ridge(filters.responses, chosen, weights, centred, taught)]
     if windows and (lattice := filters.lattice):
         peaks = normalize(pulls[:, lattice.filters], torch.inf).pow_(4)
@@ -79,7 +80,7 @@ def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tens
         kernels = [1 / (1 + (at[:, None] - at).to(peaks.dtype).square() / 8) ** 2 for at in places]
         around = along_modes(peaks, lattice.shape, kernels)
         window = around.topk(min(2 * SCREENED, around.shape[1]), sorted=False).indices
-        even = torch.ones_like(window, dtype=peaks.dtype)
+        even = torch.full_like(window, WINDOW_RIDGE**-0.5, dtype=peaks.dtype)
         found.append(_ridge(lattice.values, window, even, centred, taught))
     return found
 
@@ -89,8 +90,8 @@ def _ridge(
 ) -> Tensor:
     """(C, n) predictions of `targets` (C, folds, n) in the rows that a fold has not `taught`.
 
-    `chosen` (C * folds, m) picks among `features` (F, n), and `weights` scales them. That copy is
-    large, so it is centred and scaled through its Gram matrix.
+    `chosen` (C * folds, m) picks among `features` (F, n), and each has the ridge `weights`⁻². That
+    copy is large, so it is centred and scaled through its Gram matrix.
     """
     shape, counts = (*targets.shape[:2], -1), taught.sum(1)[:, None, None]
     seen = features.index_select(0, chosen.flatten()).view(*shape, taught.shape[1])
@@ -98,7 +99,7 @@ def _ridge(
     sums = torch.stack([targets, taught.expand_as(targets)], 2) @ seen.mT
     pulls, means = sums[:, :, :1].mT, sums[:, :, 1:].mT / counts
     gram = (seen @ seen.mT).addcmul_(means * counts, means.mT, value=-1)
-    gram.mul_(weights).mul_(weights.mT).diagonal(dim1=2, dim2=3).add_(_RIDGE * taught.shape[1])
+    gram.mul_(weights).mul_(weights.mT).diagonal(dim1=2, dim2=3).add_(taught.shape[1])
     slopes = torch.cholesky_solve(weights * pulls, torch.linalg.cholesky_ex(gram).L) * weights
     scores = embedding_bag(chosen, features, per_sample_weights=slopes.view_as(chosen), mode="sum")
     return ((scores.view_as(targets) - (slopes * means).sum(2)) * (1 - taught)).sum(1)

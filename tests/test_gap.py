@@ -13,7 +13,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.neighbors import kneighbors_graph
 
-from torchdeem import DEEM, TensorGMM
+from torchdeem import DEEM, FitWarning, TensorGMM
 from torchdeem._search.gap.cuts import best_cuts
 from torchdeem._search.gap.local import local_cuts
 from torchdeem._search.gap.null import usual_gap, visibility
@@ -81,9 +81,14 @@ def test_the_rule_covers_both_places_of_one_difference(photograph):
 
 
 @pytest.mark.filterwarnings("ignore:The data looks like a single cluster")
-def test_claims_no_gap_where_the_graph_knows_better(photograph):
-    for X in (crops(photograph, 200, 1), load_digits(n_class=2).images):
-        assert "gap" not in fit(X).summary()
+def test_claims_no_gap_where_the_graph_knows_better():
+    assert "gap" not in fit(load_digits(n_class=2).images).summary()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_claims_no_hidden_grouping_where_nothing_is_planted(photograph, seed):
+    X = crops(photograph, 200, seed)  # There is a true gap between dark and bright crops.
+    assert clustering_error(fit(X, init="graph").labels_, fit(X).labels_) < 0.15
 
 
 @pytest.mark.parametrize("classes", [(3, 8), (5, 9), (1, 3, 7)])
@@ -92,6 +97,26 @@ def test_a_gap_between_ink_and_paper_does_not_displace_the_graph(classes):
     chosen = np.isin(digits.target, classes)
     X = (zoom(digits.images[chosen], (1, 3, 3), order=1) > 8).astype("f4")
     assert clustering_error(digits.target[chosen], fit(X, len(classes)).labels_) < 0.1
+
+
+def test_a_lone_binary_entry_is_no_gap_but_a_binary_patch_is():
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    X = rng.normal(size=(200, 40)).astype("f4")
+    X[:, 3] = y
+    with pytest.warns(FitWarning, match="single cluster"):
+        fit(X, init="scan")
+    X[:, 4:12] = y[:, None]
+    assert clustering_error(y, fit(X, init="scan").labels_) == 0
+
+
+def test_a_long_vector_is_searched_in_its_widest_entries():
+    torch.manual_seed(0)
+    X, y = torch.randn(120, 150_000), torch.arange(120) % 2
+    X += torch.randn(120, 12) @ torch.randn(12, 150_000) / 4
+    X[:, 77::15000] += 8 * y[:, None]
+    model = fit(X, init="scan")
+    assert clustering_error(y, model.predict(X)) == 0
+    assert model.support_[77::15000].all() and model.support_.sum() < 1000
 
 
 def test_names_a_second_partition_and_gives_either(photograph):

@@ -15,7 +15,7 @@ from .predictor import Predictor
 from .views import Spectra
 
 _HEAT, _FINALISTS = 12, 6  # cuts that survive each heat, and that go on to the final
-_ROUNDS, _FINAL_ROUNDS = 2, 3
+_ROUNDS = 2  # of a heat, and of the final
 _FIRST_CUTS = 3  # from which more than two clusters are grown
 
 
@@ -36,7 +36,7 @@ def widest_cuts(predict: Predictor, dense: Tensor, local: Cuts, given: list[Tens
         local.sides[distinct(merits, local.sides, _HEAT)],
     ]
     cuts = _ranked(predict, refined_cuts(predict, torch.cat(pool + given), 1))
-    final = refined_cuts(predict, cuts.sides[:_FINALISTS], _FINAL_ROUNDS)
+    final = refined_cuts(predict, cuts.sides[:_FINALISTS], _ROUNDS)
     return _ranked(predict, join([final, take(cuts, slice(_FINALISTS, None))]))
 
 
@@ -90,7 +90,7 @@ def refined(predict: Predictor, labels: Tensor, k: int) -> Partitions:
     As among cuts, a hidden partition counts for more once its gap is beyond luck.
     """
     dtype = predict.design.dtype
-    for _ in range(_FINAL_ROUNDS + 1):
+    for _ in range(_ROUNDS + 1):
         members = indicators(labels, k, dtype)
         scores = predict(members.flatten(0, 1)).view_as(members)
         rule = linear_discriminant(scores, members)

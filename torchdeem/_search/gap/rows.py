@@ -1,15 +1,19 @@
 """The bounded part of the sample on which the gap search works."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._data.source import Source
-from ..._kronecker import Dims, Factors, scatter
+from ..._kronecker import Dims, scatter
 from ..._linalg import orthonormal
 from ..._spectrum import Eigen
+from ..._steps.sums import entry_variances
+from .cuts import LEAST_SHARE
 
 _NUMBERS = 2**23  # beyond this many, neighbouring slices are averaged
 _LONGEST = 256  # a longer mode is not whitened: its covariance would cost more than the search
@@ -25,11 +29,12 @@ class Rows:
     modes: tuple[Eigen | None, ...]  # the covariance of the standardised entries
     centre: Tensor  # (q,)
     scale: Tensor  # (q,) what standardises each entry
-    averages: Factors | None  # each (qm, pm), if slices were averaged
+    spread: Callable[[Tensor], Tensor]  # takes coefficients (K, q) back to the sample's entries
 
     @classmethod
     def of(cls, sample: Source, places: Tensor, numbers: int = _NUMBERS) -> "Rows":
-        x, dims, averages = _gathered(sample, places, numbers)
+        x, dims, spread = _gathered(sample, places, numbers)
+        x = _dithered(x)
         centre, z = x.mean(0), sample.per_row.covariates
         ones = torch.ones_like(x[:, :1])
         design = orthonormal(ones if z is None else torch.cat([ones, z[places]], 1)).T
@@ -38,26 +43,24 @@ class Rows:
         # The floor keeps the noise of nearly constant entries from being blown up.
         scale = (variances + 0.1 * variances.mean()).rsqrt().where(variances > 0, 0)
         modes = mode_covariances(x[: max(8, _PROBED // x.shape[1])] * scale, dims, flip_flop=True)
-        return cls(places, x, dims, design, modes, centre, scale, averages)
+        return cls(places, x, dims, design, modes, centre, scale, spread)
 
     def for_sample(self, coef: Tensor) -> tuple[Tensor, Tensor]:
         """Coefficients (K, p) and offsets (K,) that do to the sample what `coef` does to `x`."""
-        offsets = -(coef @ self.centre)
-        if self.averages is not None:
-            coef = along_modes(coef, self.dims, [each.T for each in self.averages])
-        return coef, offsets
+        return self.spread(coef), -(coef @ self.centre)
 
 
 def along_modes(x: Tensor, dims: Dims, matrices: "list[Tensor | None] | list[Tensor]") -> Tensor:
     """Multiply each mode of the flat rows `x` by its matrix, if it has one."""
-    before = len(x)
+    rows, sizes = len(x), list(dims)
     for mode, (size, matrix) in enumerate(zip(dims, matrices, strict=True)):
         after = math.prod(dims[mode + 1 :])
         if matrix is not None and after == 1:
             x = x.reshape(-1, size) @ matrix.T
         elif matrix is not None:
             x = matrix @ x.reshape(-1, size, after)
-    return x.reshape(before, -1)
+        sizes[mode] = size if matrix is None else len(matrix)
+    return x.reshape(rows, math.prod(sizes))
 
 
 def drawn_rows(sample: Source, most: int, generator: torch.Generator) -> Tensor:
@@ -67,19 +70,44 @@ def drawn_rows(sample: Source, most: int, generator: torch.Generator) -> Tensor:
     return (order if weight is None else order[weight[order] > 0])[:most]
 
 
-def _gathered(sample: Source, places: Tensor, numbers: int) -> tuple[Tensor, Dims, Factors | None]:
+def _gathered(
+    sample: Source, places: Tensor, numbers: int
+) -> tuple[Tensor, Dims, Callable[[Tensor], Tensor]]:
+    """The rows in about so many `numbers`: a vector's widest entries, or means of slices."""
+    if len(sample.dims) == 1 and len(places) * sample.p > 2 * numbers:
+        kept = entry_variances(sample).topk(2 * numbers // len(places)).indices.sort().values
+        x = sample.map(lambda chunk: chunk.x.index_select(1, kept))[places]
+        return x, (len(kept),), lambda c: c.new_zeros(len(c), sample.p).index_copy_(1, kept, c)
     dims = list(sample.dims)
     while len(places) * math.prod(dims) > numbers and 2 < max(dims) <= 8 * _LONGEST:
         dims[dims.index(max(dims))] = (max(dims) + 1) // 2
     if tuple(dims) == sample.dims or len(dims) == 1:
-        return sample.map(lambda chunk: chunk.x)[places], sample.dims, None
+        return sample.map(lambda chunk: chunk.x)[places], sample.dims, torch.clone
     averages = []
     for size, count in zip(sample.dims, dims, strict=True):
         bins = torch.arange(size, device=sample.device) * count // size
         members = (bins == torch.arange(count, device=sample.device)[:, None]).to(sample.dtype)
         averages.append(members / members.sum(1, keepdim=True))
     x = sample.map(lambda chunk: along_modes(chunk.x, sample.dims, averages))
-    return x[places], tuple(dims), tuple(averages)
+    back = [each.T for each in averages]
+    return x[places], tuple(dims), partial(along_modes, dims=tuple(dims), matrices=back)
+
+
+def _dithered(x: Tensor) -> Tensor:
+    """With each two-valued entry spread evenly over its step, so that alone it has no gap.
+
+    Only such an entry reaches Bhatia and Davis's bound on the variance. One whose rarer value is
+    too rare for a cut is left as it is.
+    """
+    low, mean, high = x.amin(0), x.mean(0), x.amax(0)
+    bound, steps = (high - mean) * (mean - low), high - low
+    two_valued = x.square().mean(0) - mean.square() > 0.999 * bound
+    steps = steps * (two_valued & (bound > steps.square() * LEAST_SHARE / 2))
+    if not steps.any():
+        return x
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.rand(x.shape, generator=generator, dtype=torch.float32, device="cpu") - 0.5
+    return x.addcmul_(noise.to(x.device, x.dtype), steps)
 
 
 def mode_covariances(x: Tensor, dims: Dims, flip_flop: bool) -> tuple[Eigen | None, ...]:

@@ -11,7 +11,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._kronecker import Dims
 from ..._steps.discriminant import linear_discriminant
 from .cuts import standardised
 from .predictor import SCREENED, restored
@@ -85,15 +84,13 @@ def _window(rows: Rows, targets: Tensor) -> Tensor:
     peaks = differs.amax(1, keepdim=True)
     chance = (math.sqrt(2 * math.log(q)) + 1) / n**0.5
     core = (differs >= (peaks / 2).clamp_min(chance).minimum(peaks)).any(0, keepdim=True)
-    wider = along_modes(core.to(differs.dtype), rows.dims, _bands(rows, rows.dims))
+    modes = zip(rows.dims, rows.modes, strict=True)
+    bands = [_band(size, differs) if mode else None for size, mode in modes]
+    wider = along_modes(core.to(differs.dtype), rows.dims, bands)
     return wider[0].nonzero()[:, 0]
 
 
-def _bands(rows: Rows, dims: Dims) -> list[Tensor | None]:
-    """For each mode of a tensor, which slices lie within the margin of which."""
-    bands: list[Tensor | None] = []
-    for size, mode in zip(dims, rows.modes, strict=True):
-        slices = torch.arange(size, device=rows.x.device)
-        near = (slices[:, None] - slices).abs() <= round(_MARGIN * size)
-        bands.append(near.to(rows.x.dtype) if mode else None)
-    return bands
+def _band(size: int, like: Tensor) -> Tensor:
+    """Which slices of a mode lie within the margin of which."""
+    slices = torch.arange(size, device=like.device)
+    return ((slices[:, None] - slices).abs() <= round(_MARGIN * size)).to(like.dtype)

@@ -61,7 +61,7 @@ class Filters:
     def of(cls, rows: Rows) -> "Filters":
         x, dims = rows.x, rows.dims
         patterns = _dense_patterns(x)
-        faded = torch.addmm(x, x @ patterns.T, patterns, alpha=-1)
+        loadings = x @ patterns.T
         precisions = powers(mode_covariances(x, dims, flip_flop=False), -1, _SHRINKAGE)
         whitened = any(each is not None for each in precisions)
         designs = [(precisions, not whitened)]
@@ -70,7 +70,12 @@ class Filters:
             if any(blur is not None for blur in blurs):
                 designs += [(list(map(_product, blurs, precisions)), False)] * whitened
                 designs.append((blurs, True))
-        found = [_applied(faded if fade else x, dims, each, fade) for each, fade in designs]
+        found = []
+        for matrices, faded in designs:
+            outputs = along_modes(x, dims, matrices)
+            if faded:
+                outputs = outputs.addmm(loadings, along_modes(patterns, dims, matrices), alpha=-1)
+            found.append(_kept(outputs, dims, matrices, faded))
         kinds, responses, excess = zip(*found, strict=True)
         lattice = None
         if len(kinds) > 1 and math.prod(kinds[1].shape) == len(kinds[1].kept):
@@ -121,11 +126,10 @@ class Filters:
         return [len(kind.kept) for kind in self.kinds]
 
 
-def _applied(
-    x: Tensor, dims: Dims, matrices: Matrices, faded: bool
+def _kept(
+    outputs: Tensor, dims: Dims, matrices: Matrices, faded: bool
 ) -> tuple[_Kind, Tensor, Tensor]:
     """One kind of filter, its responses and their excess. Of too many, the widest are kept."""
-    outputs = along_modes(x, dims, matrices)
     variances = outputs.square().mean(0)
     typical = variances.where(variances > 1e-4 * variances.mean(), torch.nan).nanmedian()
     kept = variances.topk(min(_MOST_FILTERS, len(variances))).indices.sort().values

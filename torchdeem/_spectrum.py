@@ -25,12 +25,13 @@ class Eigen:
         return cls(values.relu(), basis, torch.zeros_like(values[..., :1]))
 
     @classmethod
-    def of_columns(cls, columns: Tensor) -> "Eigen":
-        """Decompose `columns @ columns.T` without forming it, given fewer columns than rows."""
-        small = cls.of(columns.T @ columns)
+    def of_columns(cls, columns: Tensor, scale: Tensor | None = None) -> "Eigen":
+        """Decompose C Cᵀ without forming it, for C = `columns` * `scale` with more rows."""
+        scale = torch.ones_like(columns[0]) if scale is None else scale
+        small = cls.of(columns.T @ columns * scale * scale[:, None])
         real = small.values > small.values[-1] * 100 * torch.finfo(columns.dtype).eps
-        basis = columns @ (small.basis * torch.where(real, small.values.rsqrt(), 0))
-        return cls(small.values * real, basis, small.rest)
+        turn = scale[:, None] * small.basis * torch.where(real, small.values.rsqrt(), 0)
+        return cls(small.values * real, columns @ turn, small.rest)
 
     @property
     def thin(self) -> bool:

@@ -17,6 +17,7 @@ from .._spectrum import Eigen
 from .._steps.covariance import ridge
 
 _LEAST_LEFT = 1e-3  # One less a leverage that is nearer to 1 has few correct digits in float32.
+_BLOCK = 2**22  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +90,9 @@ def reshrunk(
 
 
 def _scatter(z: Tensor, weight: Tensor) -> Eigen:
-    columns = z.T * weight.sqrt()
-    return Eigen.of_columns(columns) if len(z) < z.shape[1] else Eigen.of(columns @ columns.T)
+    if len(z) < z.shape[1]:
+        return Eigen.of_columns(z.T, weight.sqrt())
+    return Eigen.of(z.T * weight @ z)
 
 
 def _discount(gains: Tensor) -> Tensor:
@@ -106,7 +108,7 @@ def _under_blends(
     A blend whose leverages are lost in rounding has an infinite volume.
     """
     along = (z @ spectrum.basis).square()  # (m, r)
-    beyond = (z.square().sum(1) - along.sum(1)).relu() if spectrum.thin else 0
+    beyond = (z.norm(dim=1).square() - along.sum(1)).relu() if spectrum.thin else 0
     blends = 1 + odds[:, None] * spectrum.values  # (G, r)
     inside = blends.reciprocal() @ along.T
     distances, left = left_out(inside + beyond, inside * odds[:, None], influence)
@@ -117,12 +119,16 @@ def _under_blends(
 def _growth(z: Tensor, pooling: Tensor, influence: Influence, trust: Tensor) -> Tensor:
     """(m,) how much longer each row is without its own say in the variances that scaled it.
 
-    Those are `pooling` (p,) times the entries' own. `z` can be large, so this works in place.
+    Those are `pooling` (p,) times the entries' own. `z` can be large, so this works in blocks.
     """
-    own, squares = influence.on_covariance[:, None], z.square()
-    length = squares.sum(1).clamp_min(torch.finfo(z.dtype).tiny)
-    kept = (squares * pooling).mul_(-own).add_(1).clamp_min_(_LEAST_LEFT).div_(1 - own)
-    return squares.div_(kept.pow_(trust)).sum(1) / length
+    found, block = [], max(1, _BLOCK // z.shape[1])
+    shares = influence.on_covariance[:, None]
+    for rows, own in zip(z.split(block), shares.split(block), strict=True):
+        squares = rows.square()
+        length = squares.sum(1).clamp_min(torch.finfo(z.dtype).tiny)
+        kept = (squares * pooling).mul_(-own).add_(1).clamp_min_(_LEAST_LEFT).div_(1 - own)
+        found.append(squares.div_(kept.pow_(trust)).sum(1) / length)
+    return torch.cat(found)
 
 
 def _pooled_variances(

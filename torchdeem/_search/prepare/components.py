@@ -8,8 +8,7 @@ from torch import Tensor
 from ..._data.source import Chunk, Source
 from ..._linalg import eigh, orthonormal
 
-_EXACT = 400  # entries, up to which their whole scatter is decomposed
-_FEW_ROWS = 128  # up to which their whole span is decomposed
+_EXACT = 400  # entries or rows, up to which all their inner products are decomposed
 _SKETCH = 2**23  # numbers
 
 
@@ -18,15 +17,25 @@ def principal_scores(sample: Source, count: int, generator: torch.Generator) -> 
     x = sample.held
     if x is not None and sample.p <= min(sample.n, _EXACT):
         return x @ eigh(_weighted(x, sample) @ x)[1].flip(1)
+    if x is not None and sample.n <= _EXACT:
+        return _from_gram(x @ x.T, sample.per_row.weight)[:, :count]
     if sample.held is None and sample.p > 2 * (size := _SKETCH // sample.n):
         sample = _sketched(sample, size, generator)
-    width = min(sample.n if sample.n <= _FEW_ROWS else count + 10, sample.p, sample.n)
+    width = min(count + 10, sample.p, sample.n)
     draws = torch.randn(sample.n, width, generator=generator, dtype=torch.float32, device="cpu")
     scores = draws.to(sample.device, sample.dtype)
     for _ in range(3 if width < min(sample.p, sample.n, _EXACT // 2) else 1):
         loadings = sample.combine(_weighted(scores, sample)).T
         scores = _projected(sample, orthonormal(loadings))
     return scores @ eigh(_weighted(scores, sample) @ scores)[1].flip(1)[:, :count]
+
+
+def _from_gram(gram: Tensor, weight: Tensor | None) -> Tensor:
+    """Classical scaling. Rows of no weight get their place, but have no say in the axes."""
+    roots = torch.ones_like(gram[0]) if weight is None else weight.sqrt()
+    values, vectors = eigh(gram * roots * roots[:, None])
+    real = values > values[-1] * 10 * torch.finfo(gram.dtype).eps
+    return (gram * roots @ (vectors * values.rsqrt().where(real, 0))).flip(1)
 
 
 def _weighted(scores: Tensor, sample: Source) -> Tensor:

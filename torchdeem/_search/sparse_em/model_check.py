@@ -20,7 +20,7 @@ Rows = Callable[[Chunk], Chunk]
 
 _MISFIT, _SKEW = 1.3, 2.0  # the most that passes, before sampling error
 _OVERLAP, _HOPELESS = 1.25, 2.0  # the most that passes, and the most that is worth a search
-_PROBE_ROWS, _PROBE_ENTRIES = 256, 1024
+_PROBE_ROWS, _PROBE_ENTRIES = 128, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +156,7 @@ def _residuals(sample: Source, labels: Tensor, k: int) -> Rows:
 
 
 def _diagnose(sample: Source, rows: Rows, factors: Factors, k: int) -> Figures:
-    white, step, some = whiteners(factors), math.ceil(sample.n / _PROBE_ROWS), []
+    white, step, some = whiteners(factors), math.ceil(sample.n / (2 * _PROBE_ROWS)), []
 
     def norms(chunk: Chunk) -> Tensor:
         z = apply(rows(chunk).x, white)

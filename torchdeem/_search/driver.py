@@ -220,9 +220,8 @@ def _renumbered(fit: Fit, sample: Source, settings: Settings) -> Fit:
     old = fit.mixture
     weights, means, rule = map_tensors(lambda t: t[:, order], (old.weights, old.means, fit.rule))
     factors = old.factors if old.shared else tuple(factor[:, order] for factor in old.factors)
-    if (
-        rule and fit.rule and not fit.rule.coef[:, 0].any()
-    ):  # The first cluster stays the reference.
+    if rule and fit.rule and not fit.rule.coef[:, 0].any():
+        # The first cluster stays the reference.
         rule = Rule(rule.coef - rule.coef[:, :1], rule.intercept)
     return replace(fit, mixture=Mixture(weights, means, factors), rule=rule)
 
@@ -251,8 +250,9 @@ def _filler(method: Method, sample: Source, settings: Settings) -> Model:
     filled = _filled_with_means(sample, method, settings)
     bare = replace(filled.per_row, known=None, start=None)
     single = Settings((1,), settings.generator, max_iter=1, shrinkage=_steadying(sample))
-    for step in range(2 * (method.low_rank and wants_low_rank(sample)), 4):
-        if step < 2:
+    thin = method.low_rank and wants_low_rank(sample)  # Then one tensor normal is too large.
+    for own in (True, True) if thin else (False, False, True, True):
+        if not own:
             found = _search(Standard(shared=True), replace(filled, per_row=bare), single)[0]
         else:
             found = _search(method, filled, _free(settings))[0]

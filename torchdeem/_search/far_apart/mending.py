@@ -11,7 +11,7 @@ from ..finish.empty import without_empty_clusters
 from ..labels import labels_by
 from ..method import Fit, is_local
 from ..settings import Settings
-from .split_merge import Sampled, split_and_merge, wholes_of
+from .split_merge import Sampled, parents_of, split_and_merge
 
 
 def may_regroup(fit: Fit, source: Source, settings: Settings) -> bool:
@@ -24,7 +24,7 @@ def sampled(fit: Fit, sample: Source, exhaustive: bool) -> Sampled:
     means = fit.mixture.means[0]
     if exhaustive:
         return Sampled(0, torch.arange(len(means), device=means.device))
-    return Sampled(sample.n, wholes_of(fit.mixture, sample))
+    return Sampled(sample.n, parents_of(fit.mixture, sample))
 
 
 def regrouped(

@@ -24,23 +24,11 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
         found = separation(prepared.scores[:, :50].contiguous(), k, sample.per_row.weight)
     if found is None or found.k not in clusters:
         return []
-    start, done = (
-        Start("separated", "far apart", found.k, found.labels),
-        found.clean and found.k > _FEW,
-    )
+    start = Start("separated", "far apart", found.k, found.labels)
+    if not (found.clean and found.k > _FEW):
+        return [Grouping(start, found.labels, -math.inf, clear=True, curved=True)]
     tried = [row(found.k, start.name, 0.0, settings.dense_shrinkage, "separation", 1.0, True)]
-    return [
-        Grouping(
-            start,
-            found.labels,
-            1.0 if done else -math.inf,
-            tried * done,
-            None,
-            done,
-            clear=True,
-            curved=True,
-        )
-    ]
+    return [Grouping(start, found.labels, 1.0, tried, conclusive=True, clear=True, curved=True)]
 
 
 def separated(prepared: Prepared, k: int | None) -> Separation | None:

@@ -54,7 +54,7 @@ class Sampled:
     """What the search's sample says of the clusters."""
 
     n: int  # its rows; 0 if it was all of them
-    wholes: Tensor  # (K,) from `wholes_of`
+    parents: Tensor  # (K,) from `parents_of`
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class _Clusters:
 @dataclass(frozen=True, eq=False)
 class _Moved:
     clusters: _Clusters
-    wholes: Tensor  # (K,)
+    parents: Tensor  # (K,)
     reach: Tensor  # how far from the centre the new clusters' rows lie
 
 
@@ -86,15 +86,15 @@ def split_and_merge(
     white, found, ranks = _whitening(mixture.factors), None, source.ranks
     # A search that saw every row had reason for its small clusters, so only halves may merge.
     limit, rows = (free_cost(source.p), sample.n) if sample.n else (_NOTHING, source.total)
-    clusters, wholes = _Clusters(mixture.weights[0] * rows, mixture.means[0]), sample.wholes
+    clusters, parents = _Clusters(mixture.weights[0] * rows, mixture.means[0]), sample.parents
     for _ in range(_ROUNDS):
-        if not ranks.agree(_has_spare(clusters.sizes, white(clusters.means[wholes]), limit)):
+        if not ranks.agree(_has_spare(clusters.sizes, white(clusters.means[parents]), limit)):
             break
         clusters, far = _census(rule, clusters.means, source, radius)
-        move = partial(_moved, clusters, far, white, limit, partial(_given, wholes))
+        move = partial(_moved, clusters, far, white, limit, partial(_given, parents))
         if (moved := ranks.lead(move, source.device)) is None:
             break
-        clusters, wholes = moved.clusters, moved.wholes
+        clusters, parents = moved.clusters, moved.parents
         radius = None if radius is None else radius.maximum(2 * moved.reach)
         found = _regrouped(mixture, clusters, radius)
         rule = found.rule
@@ -113,20 +113,20 @@ def split_and_merge_online(
     clusters = _Clusters(mixture.weights[0] * seen, mixture.means[0])
     for _ in range(_ROUNDS):
         far = _census(rule, clusters.means, batch, None)[1]
-        wholes = partial(_wholes_without, mixture, rule if local else None, batch)
+        parents = partial(_parents_without, mixture, rule if local else None, batch)
         limit = None if local else free_cost(batch.p)
-        if (moved := _moved(clusters, far, white, limit, wholes)) is None:
+        if (moved := _moved(clusters, far, white, limit, parents)) is None:
             break
         clusters, found = moved.clusters, _regrouped(mixture, moved.clusters, None)
         mixture, rule = found.mixture, found.rule
     return found
 
 
-def wholes_of(mixture: Mixture, rows: Source, rule: Rule | None = None) -> Tensor:
-    """(K,) the first piece of the whole to which each cluster belongs, by the spread of `rows`.
+def parents_of(mixture: Mixture, rows: Source, rule: Rule | None = None) -> Tensor:
+    """(K,) each cluster's parent: itself, or the first of the pieces of one true cluster.
 
-    Pieces blend into each other, and together they lie far from all other clusters. The shared
-    covariance would not show that of a cluster that is wider than the rest.
+    Pieces overlap each other, and together they lie far from all other clusters. That is judged
+    by the spread of `rows`: the shared covariance hides it for a cluster wider than the rest.
     """
     rule, means = rule or _rule_of(mixture), mixture.means[0]
     k, expected = len(means), rule.logits(means)[0].T
@@ -144,20 +144,20 @@ def wholes_of(mixture: Mixture, rows: Source, rule: Rule | None = None) -> Tenso
     ratios = ratios.where(counts >= _FEWEST_COMPARED, math.inf)
     # A batch has few rows to show the spread, and a stream has one chance at a late cluster.
     blended = ratios < _BLENDED * (1 + (2 / counts.clamp_min(1)).sqrt())
-    numbers = wholes = torch.arange(k, device=means.device)
+    numbers = parents = torch.arange(k, device=means.device)
     for _ in range(4):
-        wholes = wholes.minimum(wholes.where(blended, k).amin(1))
-    touching = ((ratios < APART) & (wholes != wholes[:, None])).any(1)
-    return wholes.where(~(touching & (wholes == wholes[:, None])).any(1), numbers)
+        parents = parents.minimum(parents.where(blended, k).amin(1))
+    touching = ((ratios < APART) & (parents != parents[:, None])).any(1)
+    return parents.where(~(touching & (parents == parents[:, None])).any(1), numbers)
 
 
-def _given(wholes: Tensor, strays: Tensor) -> Tensor:
-    return wholes
+def _given(parents: Tensor, strays: Tensor) -> Tensor:
+    return parents
 
 
-def _wholes_without(mixture: Mixture, rule: Rule | None, batch: Source, strays: Tensor) -> Tensor:
+def _parents_without(mixture: Mixture, rule: Rule | None, batch: Source, strays: Tensor) -> Tensor:
     weight = mixture.weights.new_ones(batch.n).index_fill_(0, strays, 0)
-    return wholes_of(mixture, replace(batch, per_row=replace(batch.per_row, weight=weight)), rule)
+    return parents_of(mixture, replace(batch, per_row=replace(batch.per_row, weight=weight)), rule)
 
 
 def _labels(rule: Rule, chunk: Chunk) -> Tensor:
@@ -228,28 +228,28 @@ def _moved(
     far: _Rows,
     white: Whitening,
     limit: float | None,
-    wholes_without: Callable[[Tensor], Tensor],
+    parents_without: Callable[[Tensor], Tensor],
 ) -> _Moved | None:
     """Give the numbers that merges free to the clearest groups in `far`.
 
-    The pieces of a whole merge, and any two that cost less than the `limit`, if there is one.
+    Pieces with one parent merge, and any two that cost less than the `limit`, if there is one.
     """
     sizes, means = clusters.sizes, clusters.means
     k, centres, numbers = len(sizes), white(means), torch.arange(len(sizes), device=sizes.device)
     member, count = clear_groups(sizes, centres, white(far.x), far.labels)
     if not count:
         return None
-    wholes = wholes_without(far.places[member >= 0])
-    if limit is None:  # At the corners of a simplex, only the pieces of a whole merge for nothing.
-        corners = (wholes[:, None] == numbers).to(sizes.dtype)
+    parents = parents_without(far.places[member >= 0])
+    if limit is None:  # At the corners of a simplex, only pieces of one parent merge for nothing.
+        corners = (parents[:, None] == numbers).to(sizes.dtype)
         owners = agglomerated(sizes, corners, _distances, max(1, k - count), 1.0)
     else:
-        owners = agglomerated(sizes, centres[wholes], deviance_costs, max(1, k - count), limit)
+        owners = agglomerated(sizes, centres[parents], deviance_costs, max(1, k - count), limit)
     free = (owners != numbers).nonzero()[:, 0]
     if not len(free):
         return None
     taken = ((member >= 0) & (member < len(free))).nonzero()[:, 0]
     rows, labels = take(far, taken), torch.cat([owners, free[member[taken]]])
     found = group_means(torch.cat([means, rows.x]), labels, k, torch.cat([sizes, rows.weight]))
-    wholes = owners[wholes].where(owners == numbers, numbers)
-    return _Moved(_Clusters(*found), wholes, rows.x.norm(dim=1).max())
+    parents = owners[parents].where(owners == numbers, numbers)
+    return _Moved(_Clusters(*found), parents, rows.x.norm(dim=1).max())

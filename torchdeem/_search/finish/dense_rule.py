@@ -34,7 +34,7 @@ class RulePath:
     rules: Rule | None  # sparsest first
     penalties: list[float]
 
-    def closed(self, rule: Rule, penalty: float) -> Fit:
+    def with_m_step(self, rule: Rule, penalty: float) -> Fit:
         """The fit with `rule`, and the M-step of its responsibilities."""
         mixture = self.m_step.start(Posterior.by(rule))[1]
         return replace(self.dense, mixture=mixture, rule=rule, penalty=penalty)

@@ -16,13 +16,13 @@ def fit_of(grouping: Grouping, sample: Source, settings: Settings) -> Fit:
     path = rule_path(sample, grouping, settings)
     dense, k, name = path.dense, grouping.k, grouping.start.name
     if path.rules is None:
-        return path.closed(dense.sure_rule, 0.0)
+        return path.with_m_step(dense.sure_rule, 0.0)
     best, kept = sparsest(sample, dense.sure_rule, path.rules, grouping.clear)
     rows = [
         row(k, name, penalty, dense.shrinkage, "labels kept", kept[i], i == best)
         for i, penalty in enumerate(path.penalties)
     ]
     if best is None:
-        return replace(path.closed(dense.sure_rule, 0.0), candidates=rows)
+        return replace(path.with_m_step(dense.sure_rule, 0.0), candidates=rows)
     rule = take(path.rules, slice(best, best + 1))
-    return replace(path.closed(rule, path.penalties[best]), candidates=rows)
+    return replace(path.with_m_step(rule, path.penalties[best]), candidates=rows)

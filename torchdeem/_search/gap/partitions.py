@@ -28,7 +28,10 @@ class Partitions:
 
 
 def widest_cuts(predict: Predictor, dense: Tensor, local: Cuts, given: list[Tensor]) -> Cuts:
-    """A tournament of first guesses, best first. Those `given` by other methods skip the heats."""
+    """A tournament of first guesses, best first.
+
+    The `dense` and the `local` ones each have a heat, which those `given` by other methods skip.
+    """
     cuts = refined_cuts(replace(predict, filters=None), dense, _ROUNDS)
     merits = local.merit + predict.hiddenness(local.sides).log() / 2
     pool = [

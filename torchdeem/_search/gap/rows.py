@@ -15,7 +15,7 @@ from ..._spectrum import Eigen
 from ..._steps.sums import entry_variances
 from .cuts import LEAST_SHARE
 
-_NUMBERS = 2**23  # beyond this many, neighbouring slices are averaged
+_NUMBERS = 2**23  # beyond this many, slices are averaged; a vector may have twice as many
 _LONGEST = 256  # a longer mode is not whitened: its covariance would cost more than the search
 _PROBED = 2**20  # numbers from which the modes' covariances are estimated
 

@@ -50,11 +50,8 @@ def ridge_scores(
     ways += [partial(of_view, power) for power in POWERS]
     own = torch.stack([inside @ inside.T, responses.T @ responses])
     local = Spectra.of(own, rows.design)
-    values, vectors = (
-        torch.cat([local.values, dense.values]),
-        torch.cat([local.vectors, dense.vectors]),
-    )
-    spectra = Spectra(values, vectors, rows.design)
+    values = torch.cat([local.values, dense.values])
+    spectra = Spectra(values, torch.cat([local.vectors, dense.vectors]), rows.design)
     scores = spectra.predictions(free)
     fits = (standardised(scores) * standardised(free)).mean(2).relu().square()
     missed = (1 - fits).mean(1).view(len(spectra.values), -1)

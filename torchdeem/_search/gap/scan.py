@@ -80,10 +80,8 @@ class Filters:
         lattice = None
         if len(kinds) > 1 and math.prod(kinds[1].shape) == len(kinds[1].kept):
             narrow = [blur if blur is None else blur**4 for blur in _blurs(dims, _WIDTHS[0], x)]
-            values, first = (
-                standardised(along_modes(x, dims, narrow).T.contiguous()),
-                len(responses[0]),
-            )
+            values = standardised(along_modes(x, dims, narrow).T.contiguous())
+            first = len(responses[0])
             if len(values) == len(responses[1]):
                 lattice = Lattice(values, slice(first, first + len(values)), kinds[1].shape)
         return cls(torch.cat(responses), torch.cat(excess), list(kinds), patterns, lattice)

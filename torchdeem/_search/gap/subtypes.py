@@ -42,11 +42,8 @@ class Rays:
 
 def directions(views: Views, controls: Tensor) -> tuple[Tensor, Tensor]:
     """The patients' departures in each view, as eigenvalues (V, m) and vectors (V, m, m)."""
-    ill, healthy, responses = (
-        (~controls).nonzero()[:, 0],
-        controls.nonzero()[:, 0],
-        views.filters.responses,
-    )
+    ill, healthy = (~controls).nonzero()[:, 0], controls.nonzero()[:, 0]
+    responses = views.filters.responses
     deviations = responses - responses[:, healthy].mean(1, keepdim=True)
     deviations /= (deviations[:, healthy].square().mean(1, keepdim=True) + 0.05).sqrt()
     excess = deviations[:, ill].square().clamp_max(16).mean(1)

@@ -132,7 +132,9 @@ def _steps(m_step: MStep, settings: Settings, penalties: list[float], n: float) 
     return AllEntriesSteps(m_step)
 
 
-def closed(rule: Rule, m_step: MStep, source: Source, shrinkage: float) -> tuple[Mixture, Rule]:
+def with_m_step(
+    rule: Rule, m_step: MStep, source: Source, shrinkage: float
+) -> tuple[Mixture, Rule]:
     """The M-step of the responsibilities of `rule`, and the rule, on all entries of `source`."""
     if (entries := m_step.source.entries) is not None:
         coef = rule.coef.new_zeros(*rule.intercept.shape, source.p)
@@ -141,12 +143,12 @@ def closed(rule: Rule, m_step: MStep, source: Source, shrinkage: float) -> tuple
     return m_step.start(Posterior.by(rule))[1], rule
 
 
-def uncorrected(rule: Rule, corrected: Tensor, witnesses: Tensor, view: Source) -> Rule:
+def uncorrected(rule: Rule, corrected: Tensor, suppressors: Tensor, view: Source) -> Rule:
     """The linear rule for `view` that comes nearest to what `rule` says of the `corrected` rows.
 
-    It uses the same entries, and the `witnesses` (p,) that can cancel a pattern.
+    It uses the same entries, and the `suppressors` (p,): no signal, but they cancel a pattern.
     """
-    entries = (rule.coef.any(1)[0] | (witnesses & rule.coef.any())).nonzero()[:, 0]
+    entries = (rule.coef.any(1)[0] | (suppressors & rule.coef.any())).nonzero()[:, 0]
     x = view.map(lambda chunk: chunk.root_weigh(chunk.x.index_select(1, entries)))
     scores = corrected @ rule.coef[0].T
     weight = view.per_row.weight
@@ -175,5 +177,5 @@ def refine_sparse(last: Fit, plan: SparsePlan, source: Source, settings: Setting
         rule, n_iter = result.state.sure_rule, result.n_iter[0]
         penalty = settings.schedule(n_iter) if settings.schedule else penalty
         last = replace(last, penalty=penalty, n_iter=n_iter, converged=result.converged[0])
-    mixture, rule = closed(rule, m_step, source, last.shrinkage)
+    mixture, rule = with_m_step(rule, m_step, source, last.shrinkage)
     return replace(last, mixture=mixture, rule=rule)

@@ -20,14 +20,14 @@ _PATTERNS = 6
 _SPARSE = 6.0  # the kurtosis of a pattern's filter, above which it is taken for a sparse signal
 _EDGE = 1.5  # how far a pattern must exceed the largest eigenvalue that noise would have
 _SLACK = 1.2  # how far scales must spread beyond their sampling noise
-_WITNESSES = 4  # entries that a rule may use to cancel each pattern
+_SUPPRESSORS = 4  # entries that a rule may use to cancel each pattern
 
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
     x: Tensor  # (n, p), centred
     scales: Tensor  # (n, 1) what the rows were divided by
-    witnesses: Tensor  # (p,) true for the entries in which the patterns show most
+    suppressors: Tensor  # (p,) true for the entries in which the patterns show most
 
 
 def corrected(x: Tensor, dims: Dims, labels: Tensor, k: int, weight: Tensor) -> Corrected:
@@ -57,14 +57,14 @@ def corrected(x: Tensor, dims: Dims, labels: Tensor, k: int, weight: Tensor) -> 
         second = share @ squares
         noise = (share @ squares.square_() / second.square() - 1).nanmedian() / len(x)
         units = _shrunken_scales(second / variances, noise)
-    top = (patterns.square() / second).nan_to_num(0).topk(min(_WITNESSES, x.shape[1]))
-    witnesses = torch.zeros_like(patterns).scatter_(1, top.indices, top.values).any(0)
-    return _finished((x - x @ filters @ patterns) / units, scales, share, witnesses)
+    top = (patterns.square() / second).nan_to_num(0).topk(min(_SUPPRESSORS, x.shape[1]))
+    suppressors = torch.zeros_like(patterns).scatter_(1, top.indices, top.values).any(0)
+    return _finished((x - x @ filters @ patterns) / units, scales, share, suppressors)
 
 
-def _finished(x: Tensor, scales: Tensor, share: Tensor, witnesses: Tensor) -> Corrected:
+def _finished(x: Tensor, scales: Tensor, share: Tensor, suppressors: Tensor) -> Corrected:
     x = x / scales
-    return Corrected(x - share @ x, scales, witnesses)
+    return Corrected(x - share @ x, scales, suppressors)
 
 
 def _row_scales(z: Tensor) -> Tensor:

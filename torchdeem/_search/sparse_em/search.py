@@ -16,7 +16,13 @@ from ..prepare.prepared import Prepared
 from ..starts import respecting_known
 from .averaging import HEAT, averaged
 from .bic import Bic
-from .candidates import Candidate, all_entries_candidates, closed, sparse_candidates, uncorrected
+from .candidates import (
+    Candidate,
+    all_entries_candidates,
+    sparse_candidates,
+    uncorrected,
+    with_m_step,
+)
 from .model_check import Searchable, check_model, taken_as_it_is
 from .screening import allowances, screened
 from .spread import spread_bic
@@ -148,11 +154,11 @@ def _fit(
     if searchable.corrections is None and not searchable.completed:
         assert isinstance(m_step.moments, WhitenedMoments)
         plan = SparsePlan(m_step.moments, view.entries, view.dims, view.total)
-        mixture, rule = closed(rule, m_step, sample, shrinkage)
+        mixture, rule = with_m_step(rule, m_step, sample, shrinkage)
         return Fit(mixture, rule, *choices, plan=plan)
     if (found := searchable.corrections) is not None:
-        rule = uncorrected(rule, found.x * found.scales, found.witnesses, view)
+        rule = uncorrected(rule, found.x * found.scales, found.suppressors, view)
     rule = Rule(rule.coef * (entry_variances(view) > 0), rule.intercept)
     m_step = MStep.of(view, PlainMoments(view.dims, shrinkage))
-    mixture, rule = closed(rule, m_step, sample, shrinkage)
+    mixture, rule = with_m_step(rule, m_step, sample, shrinkage)
     return Fit(mixture, rule, *choices, fixed=True)

@@ -197,6 +197,20 @@ def test_a_first_guess_gets_back_the_gap_that_went_out_with_a_site():
     assert clustering_error(y.long(), cuts.sides[cuts.gap.argmax()].long()) < 0.02
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_neighbouring_filters_halve_the_error_of_the_best_one_alone(seed):
+    rng, y = np.random.default_rng(seed), np.arange(240) % 2
+    places, widths = rng.uniform(0, SIDE, (80, 2)), rng.uniform(1, 2.5, (80, 2))
+    background = np.tensordot(rng.normal(size=(240, 80)), list(map(blob, places, widths)), 1)
+    X = background + rng.normal(size=background.shape) / 20
+    X += np.multiply.outer(y, blob(rng.uniform(6, 18, 2))) * 1.6
+    filters = filters_of(torch.tensor(X).float().flatten(1), (SIDE, SIDE))
+    cuts = local_cuts(filters, torch.full((1, 240), 240**-0.5))
+    alone = ((filters.responses > 0).numpy() == y).mean(1)
+    together = clustering_error(y, cuts.sides[cuts.gap.argmax()].long())
+    assert together < np.minimum(alone, 1 - alone).min() / 2
+
+
 @pytest.mark.parametrize("dims", [(9,), (7, 3), (5, 4, 6)])
 def test_peaks_and_neighbours_of_filters_agree_with_scipy(dims):
     torch.manual_seed(0)

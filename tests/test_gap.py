@@ -16,7 +16,7 @@ from sklearn.neighbors import kneighbors_graph
 from torchdeem import DEEM, FitWarning, TensorGMM
 from torchdeem._search.gap.cuts import best_cuts
 from torchdeem._search.gap.local import local_cuts
-from torchdeem._search.gap.null import usual_gap, visibility
+from torchdeem._search.gap.null import evidence_of, usual_gap, visibility
 from torchdeem._search.gap.rows import Rows
 from torchdeem._search.gap.scan import Filters
 from torchdeem._search.gap.views import Spectra
@@ -234,6 +234,15 @@ def test_a_gap_is_usual_only_if_many_different_cuts_have_it():
     everywhere, repeated = best_cuts(sides + noise), best_cuts(sides[:3].repeat(7, 1)[:20] + noise)
     assert usual_gap(everywhere) == everywhere.gap.topk(12).values[-1] > 5
     assert usual_gap(repeated) == 0
+
+
+def test_a_hidden_gap_counts_for_more_unless_it_sets_apart_a_small_lump():
+    x = torch.randn(400, 4, generator=torch.Generator().manual_seed(0))
+    sides = torch.stack([x[:, 0] > 0, torch.arange(400) < 200, torch.arange(400) < 12]).long()
+    members = torch.nn.functional.one_hot(sides).mT.float()
+    plain, hidden, lump = evidence_of(torch.full((3,), 3.0), members, x @ x.T, 0, 2).tolist()
+    assert 1 < plain < 1.2 and hidden > 5 and 1 < lump < 1.2
+    assert not evidence_of(torch.full((3,), 3.0), members, x @ x.T, 4, 2).gt(0).any()
 
 
 def test_visibility_is_that_of_scikit_learns_neighbours():

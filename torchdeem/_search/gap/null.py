@@ -29,9 +29,11 @@ def visibility(gram: Tensor, members: Tensor) -> Tensor:
     return (standardised(votes) * standardised(members)).mean(2).amin(1).clamp_min(0.1)
 
 
-def evidence_of(gaps: Tensor, visible: Tensor, usual: float, luck: float) -> Tensor:
-    """How far `gaps` lie beyond the `luck`, once they are scaled down to a `usual` gap of no more.
+def evidence_of(gaps: Tensor, members: Tensor, gram: Tensor, usual: float, luck: float) -> Tensor:
+    """How far `gaps` (S,) lie beyond the `luck`, on a scale where the `usual` gap is at most that.
 
-    What is `visible` to the neighbours, the graph has already weighed. So the rest counts for more.
+    The graph has already weighed what neighbours can see, so the rest counts for more. But that
+    fades with the balance of the clusters: real data has many small lumps that neighbours miss.
     """
-    return (gaps * (luck / max(luck, usual)) - luck) / visible
+    balance = members.mean(2).amin(1) * members.shape[1]
+    return (gaps * (luck / max(luck, usual)) - luck) / visibility(gram, members) ** balance

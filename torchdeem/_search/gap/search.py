@@ -15,7 +15,7 @@ from ..labels import agreement, indicators, renumbered
 from ..method import Fit, row
 from ..prepare.prepared import Prepared
 from .local import local_cuts
-from .null import evidence_of, usual_gap, visibility
+from .null import evidence_of, usual_gap
 from .partitions import Partitions, grown, kmeans_guesses, refined, widest_cuts
 from .predictor import Predictor
 from .pursuit import pursued
@@ -70,9 +70,9 @@ def search(prepared: Prepared, starts: list[Start]) -> list[Grouping]:
     chance, groupings = luck(min(wanted)), []
     for k in wanted:
         best = take(found[k], slice(1 + _RUNNERS_UP))
-        visible = visibility(views.grams[0], indicators(best.labels, k, views.grams.dtype))
-        # A border has 2 / K of the rows, and a gap grows with their square root.
-        evidence = evidence_of(best.gaps, visible, usual * (2 / k) ** 0.5, chance).tolist()
+        members = indicators(best.labels, k, views.grams.dtype)
+        at_border = usual * (2 / k) ** 0.5  # A gap grows with the root of its two clusters' rows.
+        evidence = evidence_of(best.gaps, members, views.grams[0], at_border, chance).tolist()
         groupings += [
             _grouping(prepared, views, labels, k, min(own, evidence[0]))
             for place, (labels, own) in enumerate(zip(best.labels, evidence, strict=True))

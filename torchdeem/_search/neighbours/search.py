@@ -2,7 +2,7 @@
 
 from statistics import median_low
 
-from ..evidence import credited, left_out_gap, luck
+from ..evidence import ROWS, credited, left_out_gap, luck
 from ..grouping import Grouping, Start
 from ..labels import indicators
 from ..method import Row, row
@@ -69,7 +69,9 @@ def _evidence(prepared: Prepared, partition: Partition) -> float:
     members = indicators(labels[None], k, prepared.scores.dtype)
     gap = float(left_out_gap(prepared.scores, members))
     evident = partition.clear or gap > luck(k) or beyond_chance(prepared, labels, k, gap)
-    return credited(gap, k, 0.6) if evident else 0.0
+    # Like a gap, the credit grows with the root of the rows, of which the graph sees all.
+    credit = min(max((prepared.sample.n / ROWS) ** 0.5, 0.6), 2)
+    return credited(gap, k, credit) if evident else 0.0
 
 
 def _has_more(prepared: Prepared, graph: Graph, k: int) -> bool:

@@ -69,8 +69,8 @@ def _evidence(prepared: Prepared, partition: Partition) -> float:
     members = indicators(labels[None], k, prepared.scores.dtype)
     gap = float(left_out_gap(prepared.scores, members))
     evident = partition.clear or gap > luck(k) or beyond_chance(prepared, labels, k, gap)
-    # Like a gap, the credit grows with the root of the rows, of which the graph sees all.
-    credit = min(max((prepared.sample.n / ROWS) ** 0.5, 0.6), 2)
+    # The credit grows as the test's statistic does, with the root of the rows and the borders.
+    credit = min(max((prepared.sample.n * (k - 1) / ROWS) ** 0.5, 0.6), 2)
     return credited(gap, k, credit) if evident else 0.0
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..evidence import gap, width
 
 LEAST_SHARE, LEAST_ROWS = 0.03, 4  # on either side of a cut
+_ALIKE = 0.8  # the correlation above which two cuts count as one
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,11 @@ def two_means(scores: Tensor) -> Tensor:
     return (scores > ordered.gather(1, best + edge)).to(scores.dtype)
 
 
-def distinct(merits: Tensor, sides: Tensor, count: int, alike: float = 0.8) -> Tensor:
-    """The places of up to `count` of the best cuts, none correlated with another beyond `alike`."""
+def distinct(merits: Tensor, sides: Tensor, count: int) -> Tensor:
+    """The places of up to `count` of the best cuts, no two of which are alike."""
     order = merits.argsort(descending=True, stable=True)
     unit = standardised(sides[order])
-    repeats = ((unit @ unit.T).abs() > alike * sides.shape[1]).cpu().numpy()
+    repeats = ((unit @ unit.T).abs() > _ALIKE * sides.shape[1]).cpu().numpy()
     kept: list[int] = []
     free = np.ones(len(repeats), bool)
     while free.any() and len(kept) < count:

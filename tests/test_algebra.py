@@ -6,12 +6,12 @@ import tensorly as tl
 import torch
 from oracle import SHAPES, blobs, group_lasso, kron, violation
 from sklearn.cluster import KMeans
-
-from torchdeem import DEEM
-from torchdeem import _kronecker as kronecker
 from torchdeem._spectrum import Eigen, operator
 from torchdeem._steps.kmeans import kmeans
 from torchdeem._steps.lasso import solve
+
+from torchdeem import DEEM
+from torchdeem import _kronecker as kronecker
 
 
 def random_factors(dims, count, seed=0):

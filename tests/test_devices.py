@@ -5,10 +5,10 @@ from oracle import blobs
 from sklearn.datasets import load_digits
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
+from torchdeem._steps import impute
 
 from torchdeem import DEEM, _linalg
 from torchdeem._data import sampling, source, transfer
-from torchdeem._steps import impute
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 

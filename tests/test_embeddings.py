@@ -6,12 +6,12 @@ from device_check import GPU, fake_gpu
 from oracle import far_apart
 from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize
+from torchdeem._search.neighbours import graph
+from torchdeem._search.prepare.clumps import clumping
 
 from torchdeem import DEEM
 from torchdeem._data import sampling, source, transfer
-from torchdeem._search.neighbours import graph
 from torchdeem._search.prepare import prepared
-from torchdeem._search.prepare.clumps import clumping
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 

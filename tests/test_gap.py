@@ -12,14 +12,14 @@ from sklearn.datasets import load_digits, load_sample_image
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.neighbors import kneighbors_graph
-
-from torchdeem import DEEM, FitWarning, TensorGMM
-from torchdeem._search.gap.cuts import best_cuts
 from torchdeem._search.gap.local import local_cuts
 from torchdeem._search.gap.null import evidence_of, usual_gap, visibility
 from torchdeem._search.gap.rows import Rows
 from torchdeem._search.gap.scan import Filters
 from torchdeem._search.gap.views import Spectra
+
+from torchdeem import DEEM, FitWarning, TensorGMM
+from torchdeem._search.gap.cuts import best_cuts
 from torchdeem.metrics import clustering_error
 
 SIDE = 24

@@ -7,12 +7,12 @@ from device_check import GPU, fake_gpu
 from oracle import log_density
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
+from torchdeem._steps.impute import Imputer
 
 import torchdeem
 from torchdeem import DEEM
 from torchdeem._data import sampling
 from torchdeem._search.em import low_rank
-from torchdeem._steps.impute import Imputer
 from torchdeem.metrics import clustering_error
 
 P = 400

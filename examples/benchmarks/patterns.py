@@ -26,10 +26,10 @@ from common import (
     timed,
 )
 from recordings import DESIGNS, SHAPES, Case, cases, generator, recordings, sizes
-
-from torchdeem import DEEM
 from torchdeem._search.methods import METHODS
 from torchdeem._steps import sparse_rule
+
+from torchdeem import DEEM
 from torchdeem.datasets import MODELS, simulate
 
 FOUND = 5.0  # the error, in percent, below which a case counts as found

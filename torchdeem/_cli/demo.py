@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 
 from .. import DEEM
+from .._algebra.kmeans import kmeans
 from .._extras import require
 from .._readers.wording import dimensions
-from .._steps.kmeans import kmeans
 from ..datasets import load_indian_pines
 from ..metrics import clustering_error
 from .console import warn
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     seconds = {"DEEM": time.perf_counter() - started}
     started = time.perf_counter()
     generator = torch.Generator().manual_seed(args.seed)
-    labels["k-means"] = kmeans((x - x.mean(0)).flatten(1), count, generator, n_init=10).cpu()
+    labels["k-means"] = kmeans((x - x.mean(0)).flatten(1)[None], count, generator)[0, 0].cpu()
     seconds["k-means"] = time.perf_counter() - started
 
     errors = {name: clustering_error(scene.y, found) for name, found in labels.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kronecker import Dims
+from .._algebra.modes import Dims
 
 Array = Tensor | np.ndarray
 

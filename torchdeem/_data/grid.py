@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kronecker import Dims
+from .._algebra.modes import Dims
 from .arrays import MAX_MODE_SIZE, as_array, to_tensor
 
 

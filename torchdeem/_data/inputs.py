@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset
 
-from .._kronecker import Dims
+from .._algebra.modes import Dims
 from . import sliced
 from .arrays import Array, as_array, is_sparse, sample_dims, to_tensor, working_dtype
 from .items import Key, Picker, is_record

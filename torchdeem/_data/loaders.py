@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from .._precision import callers_precision
+from .._algebra.precision import callers_precision
 from .arrays import Array, as_array
 from .items import Picker
 from .twins import steady_twin, wraps_a_shuffler

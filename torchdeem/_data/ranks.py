@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._records import map_tensors
+from .._algebra.records import map_tensors, tensors_in, with_tensors
 
 T = TypeVar("T")
 
@@ -85,15 +85,16 @@ class Ranks:
         pieces = flat[:-1].split([part.numel() for part in parts])
         return tuple(piece.view_as(part) for piece, part in zip(pieces, parts, strict=True))
 
-    def joined(self, record: T) -> T:
-        """The rows of every rank's `record`, whose tensors have the same shapes on all."""
-
-        def join(own: Tensor) -> Tensor:
-            every = own.new_zeros(dist.get_world_size(self.group), *own.shape)
-            every[self.rank] = own
-            return self._reduced(every).flatten(0, 1)
-
-        return record if self.alone else map_tensors(join, record)
+    def records(self, record: T, error: Exception | None = None) -> list[T]:
+        """Every rank's `record`, whose tensors have one dtype, and the same shapes on all."""
+        if self.alone:
+            return [record]
+        size = dist.get_world_size(self.group)
+        stacks = [own.new_zeros(size, *own.shape) for own in tensors_in(record)]
+        for stack, own in zip(stacks, tensors_in(record), strict=True):
+            stack[self.rank] = own
+        every = self.add(stacks, error)
+        return [with_tensors(record, [stack[rank] for stack in every]) for rank in range(size)]
 
     def agree(self, flags: Tensor) -> Tensor:
         """True where any rank says so: ranks that round differently must still stop together."""

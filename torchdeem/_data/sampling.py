@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._records import map_tensors, take
+from .._algebra.records import map_tensors, take
 from .collector import Collector
 from .inputs import ArrayReader
 from .ranks import Ranks
 from .source import Chunk, PerRow, Source
 
-_ROWS, _ROWS_A_CLUSTER = 6000, 20
+_ROWS, _ROWS_A_CLUSTER = 6000, 100
 _FEWEST, _FEWEST_A_CLUSTER = 256, 5
 _NUMBERS = 2**25
 _ANCHORS = 20  # rows of each known class that are sure to be drawn

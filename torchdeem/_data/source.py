@@ -1,20 +1,25 @@
 """A data source: the sum of any function over centred chunks."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._kronecker import Dims, Factors, outer
-from .._records import map_tensors, take
+from .._algebra.modes import Dims, Factors, outer
+from .._algebra.records import map_tensors, take
 from .collector import Collector
 from .covariates import Regression
 from .grid import Grid
 from .inputs import Reader, chunk_rows
 from .ranks import Ranks
 from .transfer import on_device, worth_holding
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +95,20 @@ class Source:
     def p(self) -> int:
         return math.prod(self.dims)
 
+    @property
+    def sure_scaling(self) -> Scaling:
+        """The scaling, where the source is known to have one."""
+        assert self.scaling is not None
+        return self.scaling
+
+    def only(self, kept: Tensor) -> "Source":
+        """The local source with no weight on the rows that are not `kept` (n,)."""
+        given = self.per_row.weight
+        weight = kept.to(self.dtype) * (1 if given is None else given)
+        return replace(
+            self, per_row=replace(self.per_row, weight=weight), total=float(weight.sum())
+        )
+
     def scaled(self, scaling: Scaling) -> "Source":
         return replace(self, scaling=scaling, held=None)
 
@@ -161,6 +180,23 @@ class Source:
                 raise
             error = caught
         return self.ranks.add(sums or function(self._nothing()), error)
+
+    def pooled(self, function: Callable[[Chunk], T], width: int = 0) -> T:
+        """Add up, with their own `+`, the records that `function` makes of all ranks' chunks."""
+        total: Any = None
+        error = None
+        try:
+            for chunk in self.chunks(width):
+                total = function(chunk) if total is None else total + function(chunk)
+        except Exception as caught:
+            if self.ranks.alone:
+                raise
+            error = caught
+        return reduce(operator.add, self.ranks.records(total or function(self._nothing()), error))
+
+    def variances(self) -> Tensor:
+        """Return the (p,) mean squares about the centre."""
+        return self.sum(lambda chunk: [chunk.add_rows(chunk.x.square())])[0] / self.total
 
     def combine(self, coefficients: Tensor) -> Tensor:
         """`coefficients` (..., n) times the rows, as (..., p)."""

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kronecker import Dims
-from .._linalg import widest_dtype
-from .._records import map_tensors
+from .._algebra.linalg import widest_dtype
+from .._algebra.modes import Dims
+from .._algebra.records import map_tensors
 from .covariates import Regression, covariate_moments
 from .grid import Grid, inside
 from .inputs import Reader, chunk_rows

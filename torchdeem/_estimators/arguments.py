@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_MOST_COUNTS = 100_000  # in a range of n_clusters
+
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
     if not isinstance(value, (str, bool, np.bool_)) or value not in options:
@@ -56,6 +58,11 @@ def several(check: Callable[[str, Any], Any], name: str, value: Any) -> tuple[An
 
 def clusters(value: Any) -> tuple[int, ...]:
     """The numbers of clusters to choose from; none for "auto"."""
+    if isinstance(value, range) and len(value) > _MOST_COUNTS:
+        raise ValueError(
+            f"n_clusters is {value}, which would take {len(value):,} fits to compare. Give it a "
+            f'step, so that it has at most {_MOST_COUNTS:,} values, or pass "auto".'
+        )
     if not isinstance(value, str):
         return several(whole, "n_clusters", value)
     if value != "auto":

@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
+from .._algebra.covariance import covariance_of
 from .._data.coding import coded_names
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
-from .._kronecker import outer
-from .._low_rank import variances_of
 from ..nn import TensorNormalMixture
 from . import arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
 from .hierarchy import linkage_of
@@ -254,7 +253,7 @@ class MixtureEstimator(ScikitLearnEstimator):
     def variances_(self) -> Tensor:
         """The variance of each entry within the clusters: the diagonal of the covariance."""
         grid = self._fitted().grid
-        return grid.entries(outer(list(map(variances_of, state.factors(self._buffers)))))
+        return grid.entries(covariance_of(state.factors(self._buffers)).variances())
 
     @property
     def covariate_names_(self) -> list[str]:

@@ -8,17 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.source import Scaling, Source
-from .._kronecker import Dims, Factors
-from .._low_rank import is_thin
-from .._records import Mixture, Model
-from .._search.labels import labels_by
-from .._steps.covariance import mean_variance, whiteners
-from .._steps.density import Density, decider
-from .._steps.impute import Imputer
-from .._steps.merging import residuals_from
+from .._algebra.covariance import Kronecker, LowRank
+from .._algebra.density import Density, decider
+from .._algebra.linalg import mean_diagonal
+from .._algebra.modes import Dims, Factors
+from .._algebra.records import Mixture, Model
+from .._data.source import Source
+from .._search.em.online import about_centre, step_size
+from .._search.em.passes import labels_by
 from . import quantiles
-from .leave_one_out import Influence, left_out, left_out_of_thin, reshrunk
+from .leave_one_out import Influence, left_out, left_out_of_low_rank, reshrunk
 from .state import Fitted
 
 
@@ -59,7 +58,7 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
     shares = weight / weight.sum()
 
     def residuals() -> Tensor:
-        found = sample.map(lambda c: residuals_from(c.x, mixture.means[0], labels[c.rows]))
+        found = sample.map(lambda c: c.x - mixture.means[0].index_select(0, labels[c.rows]))
         return found.masked_fill_(~ordinary[:, None], 0)
 
     if adjusted:
@@ -68,8 +67,8 @@ def calibrated(fitted: Fitted, sample: Source, how: Estimation) -> tuple[Model, 
             model = replace(model, mixture=replace(mixture, factors=factors))
             return model, _quantiles(new, weight)
 
-    if is_thin(mixture.factors):
-        new = left_out_of_thin(mixture.factors[0][0], residuals(), shares, influence)
+    if isinstance(mixture.covariance, LowRank):
+        new = left_out_of_low_rank(mixture.factors[0][0], residuals(), shares, influence)
         return model, _quantiles(new, weight)
     # A row gives a mode's covariance p / pm fibres, each with that much less of a say.
     leverages = distances() * sum((size / sample.p) ** 2 for size in mixture.dims)
@@ -90,8 +89,7 @@ def updated(fitted: Fitted, batch: Source, earlier: list[float], seen: float) ->
     """The quantiles after a `batch` that is new to `fitted`, with the weight of an online step."""
     rows = _centred(fitted, batch)
     distances = _distances(fitted.model, rows, labels_by(decider(fitted.model), rows)[0])
-    share = (batch.total / (seen + batch.total)) ** 0.7
-    return quantiles.mixed(earlier, distances.cpu().double().numpy(), share)
+    return quantiles.mixed(earlier, distances.cpu().double().numpy(), step_size(batch, seen))
 
 
 def _with_longest_reshrunk(
@@ -103,7 +101,7 @@ def _with_longest_reshrunk(
     q, rows = math.prod(dims) // dims[mode], residuals.unflatten(1, dims)
     for other, factor in enumerate(factors):
         if other != mode:
-            white = rows.movedim(other + 1, -1) @ whiteners((factor[0],))[0].T
+            white = rows.movedim(other + 1, -1) @ Kronecker([factor[0]]).whiteners[0].T
             rows = white.movedim(-1, other + 1)
     fibres = rows.movedim(mode + 1, -1).reshape(-1, dims[mode])
 
@@ -112,24 +110,24 @@ def _with_longest_reshrunk(
 
     influence = Influence(each(influence.on_mean), each(influence.on_covariance) / q)
     # A few rows' own scatter is much cheaper to decompose than the factor.
-    afresh = q > 1 or is_thin(mixture.factors) or (whole and len(fibres) < dims[mode])
+    afresh = (
+        q > 1 or isinstance(mixture.covariance, LowRank) or (whole and len(fibres) < dims[mode])
+    )
     factor, distances = reshrunk(factors[mode][0], fibres, each(shares) / q, influence, afresh)
     factors[mode] = factor[None]
     if mode:  # The first factor holds the scale.
-        scale = mean_variance(factor)
+        scale = mean_diagonal(factor)
         factors[0], factors[mode] = factors[0] * scale, factors[mode] / scale
     return tuple(factors), distances.view(-1, q).sum(1)
 
 
 def _centred(fitted: Fitted, rows: Source) -> Source:
-    fill = Imputer(fitted.model) if rows.has_missing else None
-    rows = replace(rows, regression=fitted.regression, fill=fill)
-    return rows.scaled(Scaling(fitted.model.center)).settled()
+    return about_centre(fitted.model, replace(rows, regression=fitted.regression))
 
 
 def _distances(model: Model, rows: Source, labels: Tensor) -> Tensor:
     """Each row's squared distance from its cluster."""
-    density = Density.of(model.mixture)
+    density = Density(model.mixture)
     return rows.map(lambda c: density.distances(c.x, labels[None, c.rows])[0], density.width)
 
 

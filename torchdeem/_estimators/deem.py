@@ -6,10 +6,7 @@ from typing import Any
 
 import torch
 
-from .._random import Seed
-from .._search.default import Default
-from .._search.likelihood import Paper
-from .._search.method import Method
+from .._algebra.random import Seed
 from .._search.settings import Settings
 from . import arguments
 from .base import MixtureEstimator
@@ -87,9 +84,8 @@ class DEEM(MixtureEstimator):
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
 
-    def _method(self) -> Method:
-        name = arguments.choice("method", self.method, ("auto", "paper"))
-        return Default() if name == "auto" else Paper()
+    def _algorithm(self) -> str:
+        return str(arguments.choice("method", self.method, ("auto", "paper")))
 
     def _settings(self) -> Settings:
         settings = super()._settings()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "details"
 # The values that later versions added, as a model from before them has them.
 _ADDED_IN: dict[int, dict[str, Any]] = {
@@ -22,6 +22,7 @@ _ADDED_IN: dict[int, dict[str, Any]] = {
         "_fixed_rule": False,
     },
     3: {"_axis_labels": None, "_distance_quantiles": None},
+    4: {"method_": None},
 }
 ADDED = {name: value for added in _ADDED_IN.values() for name, value in added.items()}
 NAMES = (

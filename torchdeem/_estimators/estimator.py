@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from .._random import Seed, make_generator
-from .._search.method import Method
+from .._algebra.random import Seed, make_generator
+from .._search.choose import FEW
 from .._search.settings import Settings
 from . import arguments
 from .module import FittedModule
@@ -63,7 +63,8 @@ class Estimator(FittedModule):
                 shown.append(f"{name}=<{len(value)} values>" if long else f"{name}={value!r}")
         return ", ".join(shown)
 
-    def _method(self) -> Method:
+    def _algorithm(self) -> str:
+        """Name the algorithm, as `Settings` does."""
         raise NotImplementedError
 
     def _settings(self) -> Settings:
@@ -76,12 +77,13 @@ class Estimator(FittedModule):
             arguments.choice("init", self.init, ("auto", "kmeans", "graph", "scan"))
         clusters = arguments.clusters(self.n_clusters)
         settings = Settings(
-            clusters=clusters or (1,),
+            clusters=clusters or FEW,
+            algorithm=self._algorithm(),
             automatic=not clusters,
             generator=make_generator(self.random_state),
             shrinkage=arguments.optional(arguments.number, "shrinkage", self.shrinkage, 1),
             init=self.init if isinstance(self.init, str) else "auto",
-            n_init=arguments.optional(arguments.whole, "n_init", self.n_init),
+            n_init=arguments.optional(arguments.whole, "n_init", self.n_init) or 1,
             max_iter=arguments.optional(arguments.whole, "max_iter", self.max_iter),
             tol=arguments.optional(arguments.number, "tol", self.tol),
         )

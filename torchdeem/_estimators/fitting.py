@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.covariance import LowRank
+from .._algebra.precision import full_precision
+from .._algebra.records import map_tensors
 from .._data.arrays import MAX_MODE_SIZE, check_limits
 from .._data.coding import Coding, coded, coded_names, find_coding, read_table
 from .._data.grid import read_mask
@@ -20,11 +23,8 @@ from .._data.row_ids import by_row_id
 from .._data.sampling import draw_sample
 from .._data.source import PerRow, Source
 from .._data.validation import open_source, with_covariates
-from .._low_rank import is_thin
-from .._precision import full_precision
-from .._records import map_tensors
-from .._search import driver
-from .._search.controls import fit_against_controls, only
+from .._search import fit as search
+from .._search.controls import fit_against_controls
 from .._search.settings import Settings
 from . import arguments, calibration, outputs, reporting, state
 from .estimator import Estimator
@@ -54,8 +54,8 @@ class Data:
 
 
 def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
-    method, settings = ranks.each(lambda: (estimator._method(), _settings(estimator)))
-    ranks.require_same(settings.terms() | {"method": repr(method), "dtype": str(estimator.dtype)})
+    settings = ranks.each(lambda: _settings(estimator))
+    ranks.require_same(settings.terms() | {"dtype": str(estimator.dtype)})
     data = read_data(estimator, X, settings, ranks, **given)
     source = source_of(estimator, data, ranks)
     fitted, outcome, values = run_fit(estimator, source, settings)
@@ -64,16 +64,20 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
         labels = state.ordinary(labels.masked_fill(controls.to(labels.device), -1))
     sizes = labels[labels >= 0].cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
     sizes = torch.tensor(ranks.gather(sizes.tolist()), device="cpu").sum(0)
-    reporting.warn_about(outcome, sizes, settings.tol)
+    reporting.warn_about(outcome, sizes, settings)
     values["alternatives_"] = [_alternative(*each, data.reader) for each in outcome.alternatives]
     values |= {"labels_": labels} | data.description()
     install(estimator, state.to_buffers(fitted, outcome.axes, outcome.reference_mean), values)
 
 
-def _alternative(labels: Tensor, reason: str, reader: Reader) -> dict[str, Any]:
+def _alternative(labels: Tensor, method: str, reader: Reader) -> dict[str, Any]:
     labels = state.ordinary(labels.unique(return_inverse=True)[1])
     given = labels.cpu().numpy() if reader.gives_numpy else labels
-    return {"labels": given, "reason": reason, "n_clusters": int(labels.max()) + 1}
+    return {
+        "labels": given,
+        "reason": reporting.found_by(method),
+        "n_clusters": int(labels.max()) + 1,
+    }
 
 
 def read_data(
@@ -106,8 +110,9 @@ def read_data(
             by_row_id(sample_weight, X, "sample_weight"),
             by_row_id(known_labels, X, "known_labels"),
             by_row_id(start, X, "init"),
-            min(settings.clusters),
+            max(settings.clusters),
         )
+        _require_room_for_known(per_row.known, settings)
         per_row = replace(per_row, covariates=coded(table, coding) if coding else None)
         if reference is not None:
             _require_subtypes(estimator, settings, ranks, known_labels)
@@ -124,10 +129,22 @@ def read_data(
     return data
 
 
+def _require_room_for_known(known: Tensor | None, settings: Settings) -> None:
+    if (
+        known is not None
+        and len(known)
+        and (classes := int(known.max()) + 1) > min(settings.clusters)
+    ):
+        raise ValueError(
+            f"known_labels names {classes} clusters, but the range of n_clusters starts at "
+            f"{min(settings.clusters)}. Start it at {classes}."
+        )
+
+
 def _require_subtypes(estimator: Estimator, settings: Settings, ranks: Ranks, known: Any) -> None:
     """The search against controls has its own starts and its own rule."""
     obstacles = {
-        'TensorGMM or method="paper"': not estimator._method().robust,
+        'TensorGMM or method="paper"': not settings.robust,
         "a penalty": settings.penalised,
         "min_cluster_size": settings.min_size is not None,
         f"init={settings.init!r}": settings.init != "auto",
@@ -169,7 +186,7 @@ def source_of(estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | Non
         impute = estimator.missing == "impute"
         return {"device": device, "dtype": dtype, "batch_size": rows, "allow_nan": impute}
 
-    fold = like.grid.folded if like else not _takes_thin(estimator)
+    fold = like.grid.folded if like else not _takes_low_rank(estimator)
     chosen = ranks.each(options)
     source = open_source(data.reader, data.per_row, ranks, mask=data.mask, fold=fold, **chosen)
     if data.per_row.covariates is None:
@@ -193,23 +210,23 @@ def computing(device: torch.device) -> Iterator[None]:
 
 def run_fit(
     estimator: Estimator, source: Source, settings: Settings
-) -> tuple[Fitted, driver.Outcome, dict[str, Any]]:
+) -> tuple[Fitted, search.Outcome, dict[str, Any]]:
     """The model, what the search says of it, and its Python values."""
     shown = estimator.verbose if source.ranks.rank == 0 else False
-    with computing(source.device), reporting.progress(shown) as tick:
+    with computing(source.device), reporting.progress(shown) as progress:
         settings = map_tensors(lambda t: t.to(source.device, source.dtype), settings)
-        settings = replace(settings, tick=tick)
+        settings = replace(settings, progress=progress)
         if source.per_row.reference is None:
-            outcome, sample = driver.fit(estimator._method(), source, settings)
+            outcome, sample = search.fit(source, settings)
         else:
-            outcome = fit_against_controls(source, settings)
-            source = only(source, controls=False)
-            sample = draw_sample(source, max(settings.clusters), settings.generator).source
+            outcome, source = fit_against_controls(source, settings)
+            sample = draw_sample(source, outcome.grouping.k, settings.generator).source
+        progress.enter("calibrating")
         reporting.require_representable(outcome.model)
         assert source.grid is not None
         fitted = Fitted(outcome.model, source.grid, outcome.regression)
-        values = details(outcome, source.total)
-        adjustable = estimator._method().robust and settings.shrinkage is None
+        values = details(outcome, source.total, settings)
+        adjustable = settings.robust and settings.shrinkage is None
         set_aside = outcome.outliers / outcome.distinct
         how = calibration.Estimation(source.total, values["shrinkage_"], set_aside, adjustable)
         model, values["_distance_quantiles"] = source.ranks.lead(
@@ -236,20 +253,20 @@ def final_labels(fitted: Fitted, source: Source, covariates: Tensor | None) -> T
     return state.ordinary(labels)
 
 
-def details(outcome: driver.Outcome, seen: float) -> dict[str, Any]:
+def details(outcome: search.Outcome, seen: float, settings: Settings) -> dict[str, Any]:
     """The Python values among the fitted attributes."""
-    fit, outliers = outcome.fit, outcome.outliers
-    aside = f"; {outliers} far outlier{'s' * (outliers > 1)} had no say" if outliers else ""
+    found = outcome.grouping
     return {
-        "n_clusters_": fit.mixture.weights.shape[1],
-        "penalty_": float(fit.penalty),
-        "shrinkage_": float(fit.shrinkage),
-        "n_iter_": fit.n_iter,
-        "converged_": fit.converged,
-        "candidates_": fit.candidates,
+        "n_clusters_": found.k,
+        "method_": found.method,
+        "penalty_": float(found.penalty),
+        "shrinkage_": float(found.shrinkage),
+        "n_iter_": found.n_iter,
+        "converged_": found.converged,
+        "candidates_": outcome.candidates,
         "n_samples_seen_": float(seen),
-        "_reason": fit.reason + aside,
-        "_fixed_rule": fit.fixed,
+        "_reason": reporting.reason(outcome, settings),
+        "_fixed_rule": found.fixed,
     }
 
 
@@ -264,18 +281,17 @@ def _settings(estimator: Estimator) -> Settings:
     if last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
         raise _not_warm("another kind of covariance")
     if len(estimator.center_.shape) == 1 and estimator.center_.numel() > MAX_MODE_SIZE:
-        if is_thin(last.mixture.factors) != _takes_thin(estimator):
+        if isinstance(last.mixture.covariance, LowRank) != settings.searches:
             raise _not_warm("another kind of covariance")
-    elif not _takes_thin(estimator):
+    elif not settings.searches:
         last = state.with_square_factors(last)
     return replace(settings, clusters=(k,), automatic=False, previous=last, numbering=last)
 
 
-def _takes_thin(estimator: Estimator) -> bool:
-    """Whether the method has its own way with long vectors, so that they need not be folded."""
-    return estimator._method().low_rank and arguments.is_default(
-        getattr(estimator, "penalty", None)
-    )
+def _takes_low_rank(estimator: Estimator) -> bool:
+    """Tell whether long vectors get a covariance of low rank, so that they need not be folded."""
+    penalty = getattr(estimator, "penalty", None)
+    return estimator._algorithm() == "auto" and arguments.is_default(penalty)
 
 
 def _not_warm(problem: str) -> ValueError:

@@ -6,10 +6,8 @@ from typing import Any
 
 import torch
 
-from .._random import Seed
+from .._algebra.random import Seed
 from .._search.em.standard import free_parameters
-from .._search.likelihood import Standard
-from .._search.method import Method
 from . import arguments
 from .base import MixtureEstimator
 
@@ -58,9 +56,8 @@ class TensorGMM(MixtureEstimator):
         self.verbose = verbose
         self.batch_key = batch_key
 
-    def _method(self) -> Method:
-        kind = arguments.choice("covariance", self.covariance, ("shared", "separate"))
-        return Standard(shared=kind == "shared")
+    def _algorithm(self) -> str:
+        return str(arguments.choice("covariance", self.covariance, ("shared", "separate")))
 
     def _has_rule(self) -> bool:
         return (

@@ -3,9 +3,8 @@
 import numpy as np
 import torch
 
-from .._precision import full_precision
-from .._records import Mixture
-from .._steps.density import Density
+from .._algebra.precision import full_precision
+from .._algebra.records import Mixture
 
 
 def linkage_of(mixture: Mixture) -> np.ndarray:
@@ -19,6 +18,6 @@ def linkage_of(mixture: Mixture) -> np.ndarray:
             shares = mixture.weights[..., None, None]
             pooled = tuple((factor * shares).sum(1) for factor in mixture.factors)
             mixture = Mixture(mixture.weights, mixture.means, pooled)
-        means = Density.of(mixture).whitened(mixture.means)[0]
+        means = mixture.covariance.whiten(mixture.means)[0]
         distances = torch.pdist(means.cpu().double())
     return linkage(distances.numpy(), "ward")

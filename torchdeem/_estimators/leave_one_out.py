@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kronecker import diagonal
-from .._low_rank import is_thin, variances_of
-from .._spectrum import Eigen
-from .._steps.covariance import ridge
+from .._algebra.covariance import LowRank, covariance_of
+from .._algebra.linalg import diagonal, eigh
+from .._algebra.moments import rounding_ridge
+from .._algebra.pca import principal_components
 
 _LEAST_LEFT = 1e-3  # One less a leverage that is nearer to 1 has few correct digits in float32.
 _BLOCK = 2**22  # numbers
@@ -28,6 +28,19 @@ class Influence:
     on_covariance: Tensor  # (m,) the multiple of its residual's square in the covariance
 
 
+@dataclass(frozen=True, eq=False)
+class _Spectrum:
+    """The leading eigenvalues (r,) of a covariance, and their vectors (p, r)."""
+
+    values: Tensor
+    basis: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "_Spectrum":
+        values, basis = eigh(matrix)
+        return cls(values.relu(), basis)
+
+
 def left_out(distances: Tensor, leverages: Tensor, influence: Influence) -> tuple[Tensor, Tensor]:
     """Squared distances (..., m) without each row, and the share of the determinant that is left.
 
@@ -38,14 +51,14 @@ def left_out(distances: Tensor, leverages: Tensor, influence: Influence) -> tupl
     return distances * stretch.square() / left, left
 
 
-def left_out_of_thin(
+def left_out_of_low_rank(
     factor: Tensor, residuals: Tensor, weight: Tensor, influence: Influence
 ) -> Tensor:
-    """(m,) under a thin `factor`. The rows' own scatter stands in for its sketched patterns."""
+    """(m,) under a `factor` of low rank. The rows' own scatter stands in for its sketched patterns."""
     z, odds = residuals / factor[0], torch.ones_like(weight[:1])
     spectrum = _scatter(z, weight)
     distances = _under_blends(z, spectrum, replace(influence, on_covariance=weight), odds)[0][0]
-    return distances * (1 + _discount(spectrum.values[: 1 - len(factor)]) / z.shape[1])
+    return distances * (1 + _discount(spectrum.values[len(factor) - 1 :]) / z.shape[1])
 
 
 def reshrunk(
@@ -57,7 +70,8 @@ def reshrunk(
     `residuals` (m, p) are overwritten, and their `weight` (m,) sums to one. If `afresh`, their own
     scatter takes the place of `factor` in the blend.
     """
-    variances = variances_of(factor)
+    covariance = covariance_of([factor])
+    variances, is_low_rank = covariance.variances(), isinstance(covariance, LowRank)
     varies = residuals.any(0)  # Masked and constant entries keep the variance they have.
     target, trust = _pooled_variances(variances, varies, influence)
     scale = torch.where(varies, target.rsqrt(), 0)
@@ -66,7 +80,7 @@ def reshrunk(
     if afresh:
         spectrum, influence = _scatter(z, weight), replace(influence, on_covariance=weight)
     else:
-        spectrum = Eigen.of(factor * scale * scale[:, None])
+        spectrum = _Spectrum.of(factor * scale * scale[:, None])
 
     odds = torch.linspace(-12, 12, 193, dtype=z.dtype, device=z.device).exp()  # (G,)
     distances, volumes = _under_blends(z, spectrum, influence, odds)
@@ -74,25 +88,27 @@ def reshrunk(
     sizes = distances @ weight / p  # (G,) the best multiple of each blend
     best = (p * sizes.log() + volumes @ weight).argmin(0, keepdim=True)
     size, gains = sizes[best], odds[best] * spectrum.values
-    rank = len(factor) - 1 if is_thin((factor,)) else len(gains)
-    patterns = (spectrum.basis[:, -rank:] * (size * gains[-rank:]).sqrt()).T
+    rank = len(factor) - 1 if is_low_rank else len(gains)
+    patterns = (spectrum.basis[:, :rank] * (size * gains[:rank]).sqrt()).T
     patterns *= torch.where(varies, target.sqrt(), 0)
 
     own = size * target
-    if is_thin((factor,)):  # The diagonal makes up for the patterns that there is no room for.
-        own = torch.where(varies, own * (1 + _discount(gains[:-rank]) / p), variances)
+    if is_low_rank:  # The diagonal makes up for the patterns that there is no room for.
+        own = torch.where(varies, own * (1 + _discount(gains[rank:]) / p), variances)
         blend = torch.cat([own.sqrt()[None], patterns])
         blend = pad(blend, (0, 0, 0, len(factor) - len(blend)))
     else:
         blend = patterns.T @ patterns
-        diagonal(blend).add_(torch.where(varies, own, variances) + ridge(blend))
+        diagonal(blend).add_(torch.where(varies, own, variances) + rounding_ridge(blend))
     return blend, distances[best][0] / size
 
 
-def _scatter(z: Tensor, weight: Tensor) -> Eigen:
-    if len(z) < z.shape[1]:
-        return Eigen.of_columns(z.T, weight.sqrt())
-    return Eigen.of(z.T * weight @ z)
+def _scatter(z: Tensor, weight: Tensor) -> _Spectrum:
+    if len(z) >= z.shape[1]:
+        return _Spectrum.of(z.T * weight @ z)
+    weighted = z * weight.sqrt()[:, None]
+    components = principal_components(weighted)
+    return _Spectrum(components.squares, components.axes(weighted).T)
 
 
 def _discount(gains: Tensor) -> Tensor:
@@ -101,14 +117,14 @@ def _discount(gains: Tensor) -> Tensor:
 
 
 def _under_blends(
-    z: Tensor, spectrum: Eigen, influence: Influence, odds: Tensor
+    z: Tensor, spectrum: _Spectrum, influence: Influence, odds: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Under I + each of `odds` times `spectrum`: (G, m) left-out distances and log volumes.
 
     A blend whose leverages are lost in rounding has an infinite volume.
     """
     along = (z @ spectrum.basis).square()  # (m, r)
-    beyond = (z.norm(dim=1).square() - along.sum(1)).relu() if spectrum.thin else 0
+    beyond = (z.norm(dim=1).square() - along.sum(1)).relu() * (along.shape[1] < z.shape[1])
     blends = 1 + odds[:, None] * spectrum.values  # (G, r)
     inside = blends.reciprocal() @ along.T
     distances, left = left_out(inside + beyond, inside * odds[:, None], influence)

@@ -40,6 +40,7 @@ class FittedModule(nn.Module):
     converged_ = Detail[bool]()
     candidates_ = Detail[list[dict[str, Any]]]()
     n_samples_seen_ = Detail[float]()
+    method_ = Detail[str | None]()  # None if from before version 4
     _reason = Detail[str]()
     _fixed_rule = Detail[bool]()  # whether it allows for what the mixture cannot
     _feature_names = Detail[list[str] | None]()

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._records import Model
-from .._steps.density import Density
+from .._algebra.density import Density
+from .._algebra.records import Model
 
 Prepared = tuple[Callable[[Tensor], Tensor], int]
 
@@ -15,20 +15,20 @@ def logits(model: Model) -> Prepared:
     """(b, K)"""
     rule = model.rule
     if rule is None:
-        density = Density.of(model.mixture)
+        density = Density(model.mixture)
         return lambda x: density.logits(x)[0].T, density.width
     return lambda x: rule.intercept[0].addmm(x, rule.coef[0].T), rule.intercept.shape[1]
 
 
 def log_density(model: Model) -> Prepared:
     """(b,)"""
-    density = Density.of(model.mixture)
+    density = Density(model.mixture)
     return lambda x: density.log_joint(x)[0].logsumexp(0), density.width
 
 
 def label_and_distance(model: Model) -> Prepared:
     """(b, 2): the predicted cluster, and the squared Mahalanobis distance from its mean."""
-    density = Density.of(model.mixture)
+    density = Density(model.mixture)
 
     def measure(x: Tensor) -> Tensor:
         clusters = (model.rule or density).logits(x).argmax(1)

@@ -8,6 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.impute import Imputer
+from .._algebra.modes import Dims
+from .._algebra.precision import full_precision
+from .._algebra.records import Model, Rule
+from .._algebra.tracing import is_traced
 from .._data.arrays import as_array
 from .._data.coding import encode
 from .._data.collector import Collector
@@ -18,10 +23,6 @@ from .._data.row_ids import by_row_id
 from .._data.source import PerRow
 from .._data.transfer import on_device
 from .._data.validation import validate
-from .._kronecker import Dims
-from .._precision import full_precision
-from .._records import Model, Rule
-from .._steps.impute import Imputer
 from . import arguments, outputs
 from .estimator import Estimator
 from .state import Fitted
@@ -74,7 +75,7 @@ def evaluate(
     if covariates is not None and not isinstance(covariates, Tensor):
         covariates = by_row_id(covariates, X, "covariates")
     z = encode(covariates, estimator._covariate_coding, lazy=True)
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if is_traced():
         # Traced or under vmap: no chunks, and no branch on values.
         X = X if isinstance(X, Tensor) else as_array(unpacked(X, Picker(key)))
         check_dims(tuple(X.shape[1:]), dims, name)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algebra.random import GENERATORS
 from .._files import replacing
-from .._random import GENERATORS
 from . import details
 from .estimator import Estimator, defaults
 from .module import fitted_buffers

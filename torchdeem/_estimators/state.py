@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.covariance import covariance_of
+from .._algebra.linalg import widest_dtype
+from .._algebra.modes import Dims, Factors
+from .._algebra.precision import full_precision
+from .._algebra.records import Mixture, Model, Rule
 from .._data.arrays import MAX_MODE_SIZE, MAX_MODES
 from .._data.covariates import Regression
 from .._data.grid import Grid
 from .._errors import unformed
-from .._kronecker import Dims, Factors
-from .._linalg import widest_dtype
-from .._low_rank import formed, is_thin
-from .._precision import full_precision
-from .._records import Mixture, Model, Rule
 from . import details
 
 _FACTORS = tuple(f"_covariance_{mode}" for mode in range(MAX_MODES))
@@ -31,18 +31,16 @@ BUFFERS = (
 
 
 def factors(buffers: Mapping[str, Any]) -> tuple[Tensor, ...]:
-    """One for each mode. A long vector has a thin one, or several if it is folded into a grid."""
+    """One for each mode. A long vector has one of low rank, or several if it is folded into a grid."""
     return tuple(buffers[name] for name in _FACTORS if name in buffers)
 
 
 def square(factors: Factors) -> Factors:
-    """`factors`, with a thin one as its matrix."""
-    if not is_thin(factors):
-        return factors
+    """Return one square matrix for each mode, unless that would be too large."""
     if (p := factors[0].shape[-1]) > MAX_MODE_SIZE:
         raise unformed(p)
     with full_precision(factors[0].device):
-        return (formed(factors[0]),)
+        return covariance_of(factors).matrices()
 
 
 def with_square_factors(model: Model) -> Model:
@@ -148,7 +146,7 @@ def _shapes(state: Mapping[str, Any], values: dict[str, Any]) -> dict[str, Dims]
     shapes = {"center_": dims, "weights_": (k,), "means_": (k, *dims)}
     for name, size in zip(_FACTORS, modes if folded else dims, strict=False):
         shapes[name] = (size, size) if shared else (k, size, size)
-    if shared and len(dims) == len(modes) == 1 < len(state[_FACTORS[0]]) < dims[0]:  # It is thin.
+    if shared and len(dims) == len(modes) == 1 < len(state[_FACTORS[0]]) < dims[0]:  # low rank
         shapes[_FACTORS[0]] = (len(state[_FACTORS[0]]), *dims)
     if shared:
         shapes |= {"coef_": (k, *dims), "intercept_": (k,), "_axes": (k - 1, k)}

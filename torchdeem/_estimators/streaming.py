@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.records import Model
 from .._data.coding import encode
 from .._data.grid import read_mask
 from .._data.inputs import ArrayReader, open_reader
@@ -13,10 +14,8 @@ from .._data.names import arranged_sample
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._data.source import PerRow, Source
-from .._search.em.online import centred_batch, online_step, warm_up_rows, with_late_clusters
+from .._search.em import online
 from .._search.finish.axes import model_axes
-from .._search.method import is_local
-from .._search.prepare.covariates import online_regression
 from .._search.settings import Settings
 from . import arguments, calibration, fitting, reporting, state
 from .estimator import Estimator
@@ -42,7 +41,7 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Non
         if not data.reader.dims or (isinstance(data.reader, ArrayReader) and not len(data.reader)):
             return
     batch = fitting.source_of(estimator, data, Ranks(), None if first else estimator._fitted())
-    room, early = warm_up_rows(batch.p, max(settings.clusters)), {}
+    room, early = online.warm_up_rows(batch.p, max(settings.clusters)), {}
     before: Tensor | None = vars(estimator).get("_early_rows")
     if before is not None or (first and batch.n < room):
         early = _with_batch(estimator, batch, data.per_row.covariates)
@@ -97,20 +96,20 @@ def _refit(estimator: Estimator, rows: Source, settings: Settings) -> Update:
 
 
 def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
-    method, last, seen = estimator._method(), estimator._fitted(), estimator.n_samples_seen_
+    last, seen, shrinkage = estimator._fitted(), estimator.n_samples_seen_, estimator.shrinkage_
     model, fixed, penalty = last.model, estimator._fixed_rule, estimator.penalty_
     with fitting.computing(batch.device):
-        if method.robust and not settings.penalised:
-            local = is_local(estimator.candidates_)
-            model = with_late_clusters(model, batch, seen, estimator.shrinkage_, local)
+        rows, regression = online.about_centre(model, batch), None
+        if settings.searches:
+            model = online.with_late_clusters(model, rows, seen, shrinkage)
         if model is not last.model:  # The penalty was for other clusters, in other entries.
             fixed, penalty = False, 0.0
-        rows, regression = centred_batch(method, model, batch), None
-        model = online_step(
-            method, model, rows, seen, None if fixed else penalty, estimator.shrinkage_
-        )
+        rows = online.without_outliers(model, rows) if settings.robust else rows
+        mixture = online.blended(model, rows, online.step_size(rows, seen), shrinkage)
+        rule = online.next_rule(model, mixture, None if fixed else penalty, settings)
+        model = Model(model.center, mixture, rule)
         if last.regression is not None:
-            model, regression = online_regression(model, rows, seen)
+            model, regression = online.next_regression(model, rows, seen)
         reporting.require_representable(model)
         axes, quantiles = model_axes(model), estimator._distance_quantiles
         if quantiles is not None:

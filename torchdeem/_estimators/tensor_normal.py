@@ -15,10 +15,10 @@ from torch.distributions import (
     register_kl,
 )
 
-from .._kronecker import diagonal, invert_root, log_determinant, mode_products, outer
-from .._low_rank import is_thin
-from .._precision import full_precision
-from .._steps.covariance import root
+from .._algebra.covariance import Kronecker, LowRank, covariance_of
+from .._algebra.linalg import diagonal, invert_triangle
+from .._algebra.modes import mode_products, outer
+from .._algebra.precision import full_precision
 
 
 class TensorNormal(Distribution):
@@ -95,11 +95,12 @@ class TensorNormal(Distribution):
 
     def _distance(self, value: Tensor) -> Tensor:
         """The squared Mahalanobis distance from the mean."""
-        white = _along_modes(value - self.loc, list(map(invert_root, self._roots)))
+        white = _along_modes(value - self.loc, list(map(invert_triangle, self._roots)))
         return white.square().flatten(-len(self.event_shape)).sum(-1)
 
     def _volume(self) -> Tensor:
-        return log_determinant(self._roots) + self.event_shape.numel() * math.log(2 * math.pi)
+        logdet = Kronecker(self.covariances, self._roots).logdet()
+        return logdet + self.event_shape.numel() * math.log(2 * math.pi)
 
 
 @register_kl(TensorNormal, TensorNormal)
@@ -108,7 +109,7 @@ def _divergence(p: TensorNormal, q: TensorNormal) -> Tensor:
         raise ValueError(f"The event shapes {p.event_shape} and {q.event_shape} must be equal.")
     pairs = zip(p._roots, q._roots, strict=True)
     with full_precision(p.loc.device):
-        trace = math.prod((invert_root(b) @ a).square().sum((-2, -1)) for a, b in pairs)
+        trace = math.prod((invert_triangle(b) @ a).square().sum((-2, -1)) for a, b in pairs)
     return (q._volume() - p._volume() + trace + q._distance(p.loc) - p.event_shape.numel()) / 2
 
 
@@ -137,12 +138,13 @@ def draw(
     noise = torch.randn((n, *means.shape[1:]), generator=generator, dtype=means.dtype, device=where)
     with full_precision(means.device):
         noise = noise.to(means.device)
-        if is_thin(tuple(covariances)):
-            scale, patterns = covariances[0][0], covariances[0][1:]
+        covariance = covariance_of(covariances)
+        if isinstance(covariance, LowRank):
+            scale, patterns = covariance.scale, covariance.patterns
             shape = n, len(patterns)
             loads = torch.randn(shape, generator=generator, dtype=means.dtype, device=where)
             return means[labels] + noise * scale + loads.to(means.device) @ patterns, labels
-        roots = [root(factor) for factor in covariances]
+        roots = covariance.roots
         if roots[0].ndim == 2:
             return means[labels] + mode_products(noise, roots), labels
         for k in labels.unique().tolist():

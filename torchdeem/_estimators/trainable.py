@@ -7,16 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MixtureSameFamily
 
+from .._algebra.covariance import Kronecker
+from .._algebra.density import Density
+from .._algebra.linalg import cholesky, diagonal
+from .._algebra.modes import multiply
+from .._algebra.precision import full_precision
+from .._algebra.records import Mixture, Rule
 from .._data.coding import Coding, encode
 from .._data.grid import Grid
 from .._data.per_row import check_lengths
 from .._data.source import PerRow
 from .._errors import unformed
-from .._kronecker import apply, diagonal
-from .._precision import full_precision
-from .._records import Mixture, Rule
-from .._steps.covariance import root
-from .._steps.density import Density
 from ..nn._tensors import never_half
 from .prediction import check_dims
 from .state import Fitted, input_buffers, ordinary, to_grid, to_regression, with_square_factors
@@ -45,7 +46,7 @@ class TrainableMixture(nn.Module):
         self._dims, self._coding = fitted.grid.dims, coding
         fixed = {"_center": model.center, "_weights": mixture.weights, "_means": mixture.means}
         with torch.inference_mode(False), full_precision(model.center.device):
-            fixed |= {f"_root_{m}": root(factor) for m, factor in enumerate(mixture.factors)}
+            fixed |= {f"_root_{m}": cholesky(factor) for m, factor in enumerate(mixture.factors)}
             for name, tensor in (fixed | input_buffers(fitted)).items():
                 self.register_buffer(name, ordinary(tensor))
             self.weight_moves = nn.Parameter(torch.zeros_like(mixture.weights[0]))
@@ -103,8 +104,7 @@ class TrainableMixture(nn.Module):
             start @ (move.tril(-1) / move.shape[-1] ** 0.5 + torch.diag_embed(diagonal(move).exp()))
             for start, move in zip(fitted, self.covariance_moves, strict=True)
         ]
-        moves = apply(self.mean_moves[:, None], [start[0] for start in fitted])[:, 0]
+        moves = multiply(self.mean_moves[:, None], [start[0] for start in fitted])[:, 0]
         weights = (self._weights.log() + self.weight_moves).softmax(1)
-        return Density.of(
-            Mixture(weights, self._means + moves, tuple(r @ r.mT for r in roots)), roots
-        )
+        factors = tuple(root @ root.mT for root in roots)
+        return Density(Mixture(weights, self._means + moves, factors), Kronecker(factors, roots))

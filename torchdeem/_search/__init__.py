@@ -1,1 +1,1 @@
-"""The search: starts, then EM, then one selection. `driver.fit` is the way in."""
+"""The search: prepare a sample, try the methods, choose, and finish. `fit.fit` is the way in."""

@@ -1,34 +1,187 @@
-"""Choose: rank the groupings by their evidence, and keep the others that stand out."""
+"""Search and choose: try the methods in their order of precedence, and rank what they find.
+
+The sparse EM is the answer where its model holds, and then pieces that lie plainly apart. In all
+other cases it is the graph, unless a gap beats that by a clear margin.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import torch
 
-from .grouping import Grouping
-from .labels import indicators
+from .._algebra.labels import explained_share, indicators
+from . import gap, graph, pieces, sparse
+from .em import likelihood
+from .em.passes import labels_by
+from .finish.rule import rule_for
+from .grouping import Candidate, Grouping
+from .prepare.rows import Rows
+from .settings import Settings
+from .starts import given_starts, kmeans_starts, quick_kmeans_starts, respecting_known
 
-# The share of one grouping that another must explain to contain it, and to be the same.
-_CONTAINS, _SAME = 0.6, 0.9
+FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search compare for "auto"
+
+_CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _MOST_ALTERNATIVES = 3
+_MARGIN = 2.0  # standard errors, at a single border
 
 
-def ranked(groupings: list[Grouping]) -> list[Grouping]:
-    """The answer, then its alternatives. K clusters have K - 1 borders, each with the evidence."""
-    evident = [each for each in groupings if each.evident]
-    order = sorted(groupings, key=lambda each: (each.k - 1) * each.evidence, reverse=True)
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The answer, and what else was found."""
+
+    best: Grouping
+    alternatives: tuple[Grouping, ...] = ()  # other groupings that stand out
+    candidates: list[Candidate] = field(default_factory=list)
+
+
+def choose(rows: Rows, settings: Settings) -> Choice:
+    """Search `rows` as the settings ask."""
+    if not settings.searches:
+        best = _by_one_em(rows, settings)
+        return Choice(best, (), best.tried)
+    found, figures = _groupings(rows, settings)
+    best = _first_in_precedence(found) if found else None
+    if 1 in settings.clusters and not (best and best.significant):
+        best = next((each for each in found if each.k == 1), None) or _one_cluster(rows, settings)
+    elif best is None:
+        best = _as_it_starts(rows, settings)
+    others = [row | Candidate(chosen=False) for e in found if e is not best for row in e.tried]
+    table = [row | figures for row in others + best.tried]
+    return Choice(best, _alternatives(best, found), table)
+
+
+def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidate]:
+    """Run each method that `init` allows, until one is sure to be the answer.
+
+    Also returns the figures of the model check.
+    """
+    init, progress, most = settings.init, settings.progress, max(settings.clusters)
+    given, is_led = given_starts(rows, settings), rows.per_row.start is not None
     found: list[Grouping] = []
-    for each in (each for each in order if each.evident):
-        finer = (other for other in evident if each.divisible and other.k > each.k)
-        if not any(_explains(other, each) > _CONTAINS for other in (*found, *finer)):
-            # Where methods agree, the earliest has the simplest rule.
-            peers = (other for other in evident if other.k == each.k)
-            found.append(next(o for o in peers if o is each or _explains(o, each) > _SAME))
-    return found[: 1 + _MOST_ALTERNATIVES] or order[:1]
+    figures = Candidate()
+
+    if init == "auto" and not is_led and rows.per_row.known is None and most > 1:
+        progress.enter("pieces")
+        found += filter(None, [pieces.search(rows, settings, alone=not graph.can_show(rows, most))])
+        if (
+            found
+            and found[0].k > pieces.FEW
+            and (found[0].significant or not graph.can_show(rows, most))
+        ):
+            return found, figures
+
+    if init in ("auto", "kmeans") and sparse.applies(rows, most):
+        progress.enter("sparse EM")
+        counts = () if is_led else settings.clusters
+        own = [start for k in sorted(counts) for start in quick_kmeans_starts(rows, k, settings)]
+        answer, figures = sparse.search(rows, found + given + own, settings)
+        found = [*filter(None, [answer]), *found]
+    if any(each.significant and each.k > 1 and _is_final(each, rows) for each in found):
+        return found, figures
+
+    starts = given + [each for each in found if each.k > 1]
+    if is_led or init == "kmeans":
+        found.append(_as_it_starts(rows, settings))
+    elif init != "scan":
+        progress.enter("graph")
+        found += filter(None, [graph.search(rows, starts, settings)])
+    if init in ("auto", "scan"):
+        progress.enter("gap")
+        found += gap.search(rows, given if is_led else given + found, settings)
+    if not found and init != "auto" and most > 1:
+        raise _no_start(rows, settings)
+    return found, figures
 
 
-def _explains(one: Grouping, other: Grouping) -> float:
-    """The share of `other` that `one` tells, by Goodman and Kruskal's tau."""
-    rows, columns = (indicators(each.labels, each.k, torch.float32) for each in (one, other))
-    table = rows @ columns.T
-    table = table / table.sum()
-    right = (table.square().sum(1) / table.sum(1).clamp_min(1e-9)).sum()
-    chance = table.sum(0).square().sum()
-    return float((right - chance) / (1 - chance).clamp_min(1e-9))
+def _is_final(found: Grouping, rows: Rows) -> bool:
+    """Tell whether no gap is to be sought beside a significant answer of the first two methods.
+
+    A vector's covariance is free, and so can hide a gap between long clusters from EM.
+    """
+    if found.method == "pieces":
+        return True
+    return (
+        found.plan is not None and found.plan.entries is None and max(rows.dims) < rows.x.shape[1]
+    )
+
+
+def _first_in_precedence(found: list[Grouping]) -> Grouping:
+    """Take the first significant grouping in the order of the methods, or a far wider gap."""
+    others = [each for each in found if each.method != "gap" and each.k > 1]
+    gaps = [each for each in found if each.method == "gap"]
+    incumbent = next((each for each in others if each.significant), None)
+    widest = max((each for each in gaps if each.significant), key=_all_borders, default=None)
+    if widest and not (incumbent and _all_borders(widest) < _to_beat(incumbent)):
+        return widest
+    return incumbent or (others or found)[-1 if others else 0]
+
+
+def _all_borders(found: Grouping) -> float:
+    """K clusters have K - 1 borders, each at least as wide as the weakest."""
+    return found.gap * (found.k - 1)
+
+
+def _to_beat(incumbent: Grouping) -> float:
+    return max(_all_borders(incumbent), 0) + _MARGIN * (incumbent.k - 1) ** 0.5
+
+
+def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:
+    """List the significant groupings that neither the answer nor a better one contains."""
+    kept = [best]
+    for each in sorted(found, key=_all_borders, reverse=True):
+        if each.significant and each.k > 1 and not any(_contains(other, each) for other in kept):
+            kept.append(each)
+    return tuple(kept[1 : 1 + _MOST_ALTERNATIVES]) if best.k > 1 else ()
+
+
+def _contains(one: Grouping, other: Grouping) -> bool:
+    n = min(len(one.labels), len(other.labels))
+    members = (indicators(each.labels[:n], each.k, torch.float32) for each in (one, other))
+    return one is other or explained_share(*members) > _CONTAINS
+
+
+def _one_cluster(rows: Rows, settings: Settings) -> Grouping:
+    labels, shrinkage = torch.zeros_like(rows.places), settings.usual_shrinkage
+    one = Grouping("one cluster", "kmeans", 1, labels, shrinkage=shrinkage)
+    return replace(one, tried=[one.candidate("gap", 0.0)])
+
+
+def _as_it_starts(rows: Rows, settings: Settings) -> Grouping:
+    """Take the user's labels or those of k-means as they are, and test them."""
+    starts = given_starts(rows, settings) or kmeans_starts(rows, min(settings.clusters), settings)
+    return graph.tested_as_it_is(rows, respecting_known(starts, rows)[-1], settings)
+
+
+def _by_one_em(rows: Rows, settings: Settings) -> Grouping:
+    """Run the paper's algorithm, the standard EM, or the sparse EM with the user's penalty."""
+    if settings.automatic:  # None of those can tell how many clusters are worth a try.
+        default = replace(settings, algorithm="auto", penalties=None, schedule=None)
+        settings = replace(settings, clusters=(choose(rows, default).best.k,), automatic=False)
+    starts = given_starts(rows, settings)
+    if not starts:
+        starts = [start for k in settings.clusters for start in _named_starts(rows, k, settings)]
+    starts = respecting_known(starts, rows)
+    settings.progress.enter("sparse EM")
+    if settings.robust:
+        return sparse.with_given_penalty(rows, starts, settings)
+    return likelihood.search(rows, starts, settings)
+
+
+def _named_starts(rows: Rows, k: int, settings: Settings) -> list[Grouping]:
+    """Return the starts that `init` names, with labels for all rows."""
+    if k == 1 or settings.init in ("auto", "kmeans"):
+        return kmeans_starts(rows, k, settings)
+    own = replace(settings, clusters=(k,))
+    found = gap.search(rows, [], own) if settings.init == "scan" else [graph.search(rows, [], own)]
+    if not (found and found[0]):
+        raise _no_start(rows, own)
+    labels = labels_by(rule_for(found[0], rows), rows.sample)[0, rows.places]
+    labels[: len(found[0].labels)] = found[0].labels
+    return [replace(found[0], labels=labels)]
+
+
+def _no_start(rows: Rows, settings: Settings) -> ValueError:
+    return ValueError(
+        f"init={settings.init!r} has no start for {max(settings.clusters)} clusters in {len(rows)} "
+        f'distinct samples of shape {rows.sample.dims}. Pass init="auto", or ask for fewer clusters.'
+    )

@@ -1,13 +1,26 @@
-"""What a fit is asked for."""
+"""What a fit is asked for, and how it reports its progress."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._records import Model
+from .._algebra.records import Model
+
+STAGES = ("preparing", "pieces", "sparse EM", "graph", "gap", "all rows", "calibrating")
+
+_SHRINKAGE = 0.3
+
+
+class Progress:
+    """Hears how far a fit has come. This one shows nothing."""
+
+    def enter(self, stage: str) -> None:
+        """Note that one of the `STAGES` begins."""
+
+    def tick(self) -> None:
+        """Note that an iteration has ended."""
 
 
 @dataclass(frozen=True)
@@ -16,37 +29,33 @@ class Limits:
 
     max_iter: int
     tol: float
-    tick: Callable[[], object]  # called once an iteration
-
-
-@dataclass(frozen=True, eq=False)
-class Components:
-    """Principal components that need not be made again for the same rows."""
-
-    norms: Tensor  # (n,) by which the rows are known
-    scores: dict[int, Tensor]  # (n, d) by d
+    progress: Progress
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """Checked arguments. `None` leaves a choice to the method."""
+    """The checked arguments. `None` leaves a choice to the method."""
 
-    clusters: tuple[int, ...]
+    clusters: tuple[int, ...]  # the numbers to choose from
     generator: torch.Generator
+    algorithm: str = "auto"  # or "paper", or the standard EM's "shared" or "separate" covariance
+    automatic: bool = False  # whether any number of clusters will do
     penalties: tuple[float, ...] | None = None
     schedule: Callable[[int], float] | None = None
     shrinkage: float | None = None
-    automatic: bool = False  # whether the data says how many `clusters` are worth a try
-    overlapping: bool = False  # whether that count has shown that they do not lie far apart
-    components: Components | None = None  # of the sample on which they were counted
     min_size: int | None = None  # the fewest rows of a cluster
     init: str = "auto"  # or the one start to use
-    n_init: int | None = None
+    n_init: int = 1
     max_iter: int | None = None
     tol: float | None = None
-    previous: Model | None = None  # the warm start; a method sees it as its source presents data
+    previous: Model | None = None  # the warm start, in the units of the data
     numbering: Model | None = None  # an earlier model whose cluster numbers the fit should keep
-    tick: Callable[[], object] = lambda: None
+    progress: Progress = field(default_factory=Progress)
+
+    @property
+    def robust(self) -> bool:
+        """Whether outliers are set aside and wild units evened out. The paper does neither."""
+        return self.algorithm == "auto"
 
     @property
     def penalised(self) -> bool:
@@ -54,17 +63,26 @@ class Settings:
         return self.penalties is not None or self.schedule is not None
 
     @property
-    def dense_shrinkage(self) -> float:
-        """For the covariance of data that is not tensor normal."""
-        return 0.3 if self.shrinkage is None else self.shrinkage
+    def searches(self) -> bool:
+        """Whether the default's methods compete. Otherwise the user has asked for one EM."""
+        return self.robust and not self.penalised
+
+    @property
+    def usual_shrinkage(self) -> float:
+        """The shrinkage of the covariance of data that is not known to be tensor normal."""
+        return _SHRINKAGE if self.shrinkage is None else self.shrinkage
 
     def terms(self) -> dict[str, Any]:
-        """What the ranks of a shared fit must agree on."""
+        """List what the ranks of a shared fit must agree on."""
         names = ("clusters", "automatic", "penalties", "penalised", "shrinkage", "max_iter", "tol")
-        others = {"warm_start": bool(self.previous), "min_cluster_size": self.min_size}
+        others = {
+            "method": self.algorithm,
+            "warm_start": bool(self.previous),
+            "min_cluster_size": self.min_size,
+        }
         return {name: getattr(self, name) for name in names} | others
 
     def limits(self, max_iter: int, tol: float) -> Limits:
-        """The user's limits, or these where there are none."""
+        """Return the user's limits, or these where there are none."""
         max_iter = max_iter if self.max_iter is None else self.max_iter
-        return Limits(max_iter, tol if self.tol is None else self.tol, self.tick)
+        return Limits(max_iter, tol if self.tol is None else self.tol, self.progress)

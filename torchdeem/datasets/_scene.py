@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _tensorly
+from .._algebra.tensorly import load_indian_pines
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Scene:
 
 def load_indian_pines() -> Scene:
     """10,249 patches of 3 x 3 pixels and 200 bands, in 16 classes of land cover."""
-    scene = _tensorly.load_indian_pines()
+    scene = load_indian_pines()
     classes = torch.as_tensor(scene.ticks[0].astype("int64"))
     bands_first = scene.tensor.float().permute(2, 0, 1)
     padded = torch.nn.functional.pad(bands_first, (1, 1, 1, 1), mode="replicate")

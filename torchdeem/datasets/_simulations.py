@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._kronecker import Factors, mode_products
-from .._random import make_generator
+from .._algebra.modes import Factors, mode_products
+from .._algebra.random import make_generator
 
 MODELS = ("M1", "M2", "M3", "M4", "M5", "M6", "M7")
 

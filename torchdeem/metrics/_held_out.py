@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algebra.records import Model
 from .._data.source import Scaling, Source
-from .._records import Model
 from .._search import driver
 from .._search.controls import fit_against_controls
 from .._search.method import Method

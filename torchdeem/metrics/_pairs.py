@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from .._algebra.modes import apply
 from .._data.source import Source
-from .._kronecker import apply
 from .._search.sparse_em.model_check import check_model
 from .._search.sparse_em.screening import allowances
 from .._steps.sums import Posterior

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._algebra.random import Seed, make_generator
 from .._data.arrays import as_array, to_numpy
 from .._data.coding import encode
 from .._data.names import arranged_batch
@@ -19,7 +20,6 @@ from .._data.source import PerRow
 from .._errors import FitWarning
 from .._estimators.arguments import whole
 from .._estimators.base import MixtureEstimator
-from .._random import Seed, make_generator
 from ._matching import best_matching, contingency
 
 _SUBSAMPLE_SHARE = 0.8  # With less, a study of 30 scans is too small to find its clusters again.

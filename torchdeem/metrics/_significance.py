@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._algebra.random import Seed, make_generator
+from .._algebra.records import Model
 from .._data.coding import encode
 from .._data.names import arranged_batch
 from .._data.ranks import Ranks
@@ -21,8 +23,6 @@ from .._errors import FitWarning
 from .._estimators import fitting
 from .._estimators.base import MixtureEstimator
 from .._estimators.prediction import check_dims
-from .._random import Seed, make_generator
-from .._records import Model
 from .._search.controls import FEWEST_CONTROLS
 from .._search.evidence import ROWS
 from .._search.settings import Settings

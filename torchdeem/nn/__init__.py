@@ -1,7 +1,17 @@
-"""DEEM's mixture, E-step and M-step as modules, for loops and networks of your own."""
+"""DEEM's mixture, E-step and M-step as modules. A fit runs them, and so can a loop of your own."""
 
 from ._e_step import PenalizedEStep, SparseEStep
 from ._m_step import MomentMStep, WhitenedMStep
 from ._mixture import TensorNormalMixture
+from ._rule import LinearRule
+from ._statistics import Statistics
 
-__all__ = ["MomentMStep", "PenalizedEStep", "SparseEStep", "TensorNormalMixture", "WhitenedMStep"]
+__all__ = [
+    "LinearRule",
+    "MomentMStep",
+    "PenalizedEStep",
+    "SparseEStep",
+    "Statistics",
+    "TensorNormalMixture",
+    "WhitenedMStep",
+]

@@ -3,34 +3,36 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._algebra import lasso
+from .._algebra.discriminant import contrasts, fade_weak_directions, refit_in_span
+from .._algebra.lasso import Solution
+from .._algebra.linalg import diagonal, widest_dtype
+from .._algebra.modes import Factors
+from .._algebra.precision import full_precision
+from .._algebra.records import Mixture, Rule
+from .._algebra.screened_lasso import WorkingSet
+from .._algebra.sensitivity import differentiable
+from .._algebra.tracing import is_traced
 from .._errors import FitWarning
-from .._linalg import widest_dtype
-from .._precision import full_precision
-from .._records import Mixture, Rule
-from .._steps.e_step import paper_rule
-from .._steps.lasso import Read
-from .._steps.sparse_rule import improved_rule, penalised_rule
-from ._mixture import TensorNormalMixture, checked_roots, require_valid
-from ._tensors import batch_shape, compute_dtype, flat_batch, never_half, require_tensor
+from ._mixture import TensorNormalMixture, checked_covariance, require_valid
+from ._rule import LinearRule
+from ._tensors import (
+    batch_shape,
+    compute_dtype,
+    flat_batch,
+    never_half,
+    require_tensor,
+    sample_rows,
+)
 
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """What a fit's EM loop passes for a mixture: R of them, already checked and centred."""
-
-    mixture: Mixture
-    memory: Any  # what the last call gave, from which the solver goes on
-    read: Read  # how values come to the host
-    unpenalised: bool  # whether any penalty may be zero
-    width: int | None = None  # the most entries in a rule, if it is to converge along with EM
-    renew: bool = True  # whether those entries are chosen anew
+_PSEUDO_COUNT = 12  # rows that each mixing weight gets beyond its own
 
 
 class PenalizedEStep(nn.Module):
@@ -42,12 +44,21 @@ class PenalizedEStep(nn.Module):
     Args:
         penalty: λ, in the units of the data: a number, or a tensor that broadcasts with the batch
             dimensions of the mixture. An `nn.Parameter` is trained.
+        n_steps: a fixed number of solver steps, after which nothing is read on the host. By
+            default the solver runs until the optimality conditions hold.
+
+    Example:
+        >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
+        >>> PenalizedEStep(0.1)(X, MomentMStep()(X, responsibilities)).shape
+        torch.Size([40, 3])
     """
 
     penalty: Tensor
+    n_steps: int | None = None  # Older pickles have none of their own.
 
-    def __init__(self, penalty: float | Tensor) -> None:
+    def __init__(self, penalty: float | Tensor, *, n_steps: int | None = None) -> None:
         super().__init__()
+        self.n_steps = _count("n_steps", n_steps)
         penalty = _as_tensor(penalty, torch.device("cpu"))
         _require_penalty(penalty, bool(_usable(penalty)))
         if isinstance(penalty, nn.Parameter):
@@ -60,29 +71,78 @@ class PenalizedEStep(nn.Module):
             value = _as_tensor(value, self.penalty.device)
         super().__setattr__(name, value)
 
-    def forward(self, X: Any, mixture: TensorNormalMixture | Iterate) -> Any:
-        """The (..., n, K) log responsibilities of `X` (n, p1, ..., pM).
+    def forward(self, X: Tensor, mixture: TensorNormalMixture) -> Tensor:
+        """Check the mixture, make its `rule`, and apply that.
 
-        A fit holds its rows in chunks. It gets the rule and the solver's state in their place.
+        Args:
+            X: (n, p1, ..., pM) samples.
+            mixture: the mixtures, as an M-step gives them.
+
+        Returns:
+            The (..., n, K) log responsibilities.
         """
-        if isinstance(mixture, Iterate):
-            return self._solved(mixture, self.penalty, X.total)
-        batch, x = self._batch(mixture), mixture._rows(X)
-        with full_precision(x.device):
-            center, rule = self._rule(mixture, batch, x.dtype)
-            values = rule.logits(x - center).log_softmax(1).mT
-        return values.reshape(*batch, *values.shape[1:])
+        self._batch(mixture)
+        dtype = sample_rows(X, mixture.means, -len(mixture.event_shape)).dtype
+        return self._checked_rule(mixture._promoted(dtype))(X)
 
     def coefficients(self, mixture: TensorNormalMixture) -> Tensor:
-        """B, of shape (..., K, p1, ..., pM). The paper's is zero for cluster 0."""
-        batch = self._batch(mixture)
+        """Return B, of shape (..., K, p1, ..., pM). The paper's is zero for cluster 0."""
+        self._batch(mixture)
+        return self._checked_rule(mixture).coef
+
+    def rule(
+        self, mixture: TensorNormalMixture, start: LinearRule | None = None, *, renew: bool = True
+    ) -> LinearRule:
+        """Solve for the linear rule. The values of `mixture` are not checked.
+
+        Args:
+            mixture: the mixtures, as an M-step gives them.
+            start: an earlier rule of this step, from which the solver goes on.
+            renew: false promises that the covariances and the penalty are those of `start`, so
+                that the solver may keep what it derived from them.
+
+        Returns:
+            The rules, one for each mixture and penalty.
+        """
+        batch, dtype = self._batch(mixture), compute_dtype(mixture.means)
         with full_precision(mixture.means.device):
-            coef = self._rule(mixture, batch, compute_dtype(mixture.means))[1].coef
-        return coef.reshape(*batch, -1, *mixture.event_shape)
+            center, flat = mixture._record(batch, dtype)
+            penalty = flat_batch(self.penalty.to(dtype).to(center.device), batch, 0)
+            shape = (*batch, flat.means.shape[1], *mixture.event_shape)
+            if start is not None and start.coef.shape != shape:
+                raise ValueError(
+                    f"start has coefficients of shape {tuple(start.coef.shape)}, but this rule's "
+                    f"have {shape}. Pass a rule of the same step for such a mixture, or none."
+                )
+            rule, solver = self._solve(flat, penalty, start.solver if start else None, renew)
+        coef, intercept = rule.coef.reshape(shape), rule.intercept.reshape(*batch, -1)
+        return LinearRule(coef, intercept, center.view(mixture.event_shape), solver)
 
     def extra_repr(self) -> str:
         shape = tuple(self.penalty.shape)
-        return f"penalty=<shape {shape}>" if shape else f"penalty={self.penalty.item():g}"
+        penalty = f"penalty=<shape {shape}>" if shape else f"penalty={self.penalty.item():g}"
+        return penalty if self.n_steps is None else f"{penalty}, n_steps={self.n_steps}"
+
+    def _solve(self, mixture: Mixture, penalty: Tensor, last: Any, renew: bool) -> tuple[Rule, Any]:
+        """Make the rules of R mixtures, and say where the solver stopped."""
+        first, rest = mixture.means[:, :1], mixture.means[:, 1:]
+        coef, solution = self._lasso(
+            mixture.factors, rest - first, penalty[:, None, None] / 2, last
+        )
+        coef = torch.cat([torch.zeros_like(first), coef], 1)
+        intercept = mixture.weights.log() - (coef * (mixture.means + first)).sum(2) / 2
+        return Rule(coef, intercept), solution
+
+    def _lasso(
+        self, factors: Factors, d: Tensor, thresholds: Tensor, last: Any
+    ) -> tuple[Tensor, Solution]:
+        start = last if isinstance(last, Solution) else None
+        if self.n_steps is not None:
+            found = lasso.approximate(factors, d, thresholds, start, self.n_steps)
+            return found.coef, found
+        with torch.no_grad():
+            found = lasso.solve(factors, d, thresholds, start)
+        return differentiable(found.coef, factors, d, thresholds), found
 
     def _batch(self, mixture: TensorNormalMixture) -> torch.Size:
         if not isinstance(mixture, TensorNormalMixture):
@@ -92,17 +152,16 @@ class PenalizedEStep(nn.Module):
             )
         return batch_shape(mixture=mixture.batch_shape, penalty=self.penalty.shape)
 
-    def _rule(
-        self, mixture: TensorNormalMixture, batch: torch.Size, dtype: torch.dtype
-    ) -> tuple[Tensor, Rule]:
-        center, flat = mixture._record(batch, dtype)
-        penalty = flat_batch(self.penalty.to(dtype).to(center.device), batch, 0)
-        flags = checked_roots(flat)[1].all(), _usable(penalty), (penalty == 0).any()
-        valid, usable, unpenalised = torch.stack(flags).tolist()
-        require_valid(valid)
-        _require_penalty(self.penalty, usable)
-        rule, solution = self._solved(Iterate(flat, None, Tensor.tolist, unpenalised), penalty)
-        if not solution.solved.all():
+    def _checked_rule(self, mixture: TensorNormalMixture) -> LinearRule:
+        """Make the rule, with errors and warnings unless the host is not to read values."""
+        if is_traced() or self.n_steps is not None:
+            return self.rule(mixture)
+        with torch.no_grad():
+            flat = mixture._record(mixture.batch_shape, compute_dtype(mixture.means))[1]
+            require_valid(bool(checked_covariance(flat)[1].all()))
+            _require_penalty(self.penalty, bool(_usable(self.penalty)))
+        rule = self.rule(mixture)
+        if not rule.solver.solved.all():
             warnings.warn(
                 "The E-step did not converge to its optimality conditions, because a mode's "
                 "covariance is nearly singular. Raise the penalty or the shrinkage, or use "
@@ -110,11 +169,7 @@ class PenalizedEStep(nn.Module):
                 FitWarning,
                 stacklevel=2,
             )
-        return center, rule
-
-    def _solved(self, at: Iterate, penalty: Tensor, n: float | None = None) -> tuple[Rule, Any]:
-        """In a fit to `n` rows, or else precisely, so that it is as smooth as its gradient says."""
-        return paper_rule(at.mixture, penalty, at.memory, at.read, at.unpenalised, n is None)
+        return rule
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         fn = never_half(fn)
@@ -131,13 +186,89 @@ class SparseEStep(PenalizedEStep):
 
     Args:
         penalty: λ, as for `PenalizedEStep`. The default tries about 1 to 2 times √(log p / n).
+        n_steps: as for `PenalizedEStep`.
+        max_entries: the most entries in a rule; it needs `n_steps`. The solver then works on that
+            many alone, and an entry costs less beside others that the rule uses.
+        n_samples: how many samples the mixtures describe. Given that, mixing weights get a few
+            pseudo-counts, and with `max_entries` directions no stronger than noise are dropped.
+
+    Example:
+        >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
+        >>> e_step = SparseEStep(0.01, n_steps=10, max_entries=8)
+        >>> rule = e_step.rule(WhitenedMStep()(X, responsibilities))
+        >>> bool(rule.coef.any(0).sum() <= 8)
+        True
     """
 
-    def _solved(self, at: Iterate, penalty: Tensor, n: float | None = None) -> tuple[Rule, Any]:
-        if at.width is not None and n is not None:
-            return improved_rule(at.mixture, penalty, at.memory, at.width, n, at.renew)
-        given = at.memory, at.read, at.unpenalised, n is None
-        return penalised_rule(at.mixture, penalty, *given, n or math.inf)
+    max_entries: int | None = None  # Older pickles have none of their own.
+    n_samples = math.inf
+
+    def __init__(
+        self,
+        penalty: float | Tensor,
+        *,
+        n_steps: int | None = None,
+        max_entries: int | None = None,
+        n_samples: float = math.inf,
+    ) -> None:
+        super().__init__(penalty, n_steps=n_steps)
+        if max_entries is not None and n_steps is None:
+            raise ValueError("max_entries needs a fixed n_steps, such as 10.")
+        if not n_samples > 0:
+            raise ValueError(f"n_samples is {n_samples}; it must be positive.")
+        self.max_entries, self.n_samples = _count("max_entries", max_entries), n_samples
+
+    def _solve(self, mixture: Mixture, penalty: Tensor, last: Any, renew: bool) -> tuple[Rule, Any]:
+        weights, means = mixture.weights, mixture.means
+        if weights.shape[1] == 1:
+            nothing = Solution(means[:, 1:], weights[:, 0] > 0)
+            return Rule(torch.zeros_like(means), torch.zeros_like(weights)), nothing
+        basis = contrasts(weights)
+        if self.max_entries is not None:
+            return self._solve_screened(mixture, basis, penalty, last, renew)
+        d, covariance = (basis * weights[:, None]) @ means, mixture.covariance
+        thresholds = covariance.variances().sqrt()[:, None] * penalty[:, None, None]
+        c, solution = self._lasso(mixture.factors, d, thresholds, last)
+        mix = refit_in_span(d @ c.mT, covariance.times(c) @ c.mT)
+        return self._discriminants(basis.mT @ (mix @ c), weights, means), solution
+
+    def _solve_screened(
+        self, mixture: Mixture, basis: Tensor, penalty: Tensor, last: Any, renew: bool
+    ) -> tuple[Rule, WorkingSet]:
+        """Do as `_solve` does, on a working set of `max_entries` and in standard deviations."""
+        assert self.max_entries is not None and self.n_steps is not None
+        weighted = basis * mixture.weights[:, None]
+        work = last if isinstance(last, WorkingSet) else None
+        if renew or work is None:
+            d = weighted @ mixture.means
+            work = WorkingSet.of(mixture.factors, d, penalty, self.max_entries, work)
+        means = lasso.gather(mixture.means, work.entries)
+        d = weighted @ means / work.sd
+        u = work.block.improve(work.u, d, work.thresholds, self.n_steps)
+        cross, rank = d @ u.mT, work.rank
+        mix = refit_in_span(cross, u @ work.block.gram @ u.mT)
+        if u.shape[1] > 1 and self.n_samples < math.inf:  # K means may lie in fewer dimensions.
+            used = u.any(1, keepdim=True).sum(2, keepdim=True, dtype=u.dtype)
+            fade = fade_weak_directions(mix @ cross.mT, (used + u.shape[1]) / self.n_samples)
+            mix, rank = fade @ mix, diagonal(fade).sum(1)
+        rule = self._discriminants(basis.mT @ (mix @ u / work.sd), mixture.weights, means)
+        coef = lasso.spread(rule.coef, work.entries, mixture.means.shape[2])
+        return Rule(coef, rule.intercept), replace(work, u=u, rank=rank)
+
+    def _discriminants(self, coef: Tensor, weights: Tensor, means: Tensor) -> Rule:
+        """Add intercepts to `coef`. Pseudo-counts keep a weak cluster from dying early."""
+        coef = coef * (weights > torch.finfo(coef.dtype).eps)[..., None]
+        midpoints = means + weights[:, None] @ means
+        extra = min(_PSEUDO_COUNT / self.n_samples, 0.3 / weights.shape[1])
+        return Rule(coef, (weights + extra).log().sub((coef * midpoints).sum(2), alpha=0.5))
+
+
+def _count(name: str, value: int | None) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise ValueError(f"{name} is {value!r}; pass a whole number of at least 1, or None.")
+    return int(value)
 
 
 def _as_tensor(penalty: object, device: torch.device) -> Tensor:

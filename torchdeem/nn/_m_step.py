@@ -1,29 +1,22 @@
 """The explicit M-step as a module."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._kronecker import Dims, Factors, diagonal, slice_means
-from .._precision import full_precision
-from .._records import Mixture
-from .._steps.covariance import floors, stabilised
-from .._steps.m_step import normalised, residual_sums, weighted_sums, within_sums
-from .._steps.moments import Moments, PlainMoments, WhitenedMoments
-from .._steps.sums import MStep, Posterior, cluster_means
+from .._algebra import moments
+from .._algebra.covariance import Kronecker
+from .._algebra.linalg import diagonal
+from .._algebra.modes import Factors, slice_means
+from .._algebra.precision import full_precision
+from .._algebra.tracing import can_read, is_traced
 from ._mixture import TensorNormalMixture
-from ._tensors import compute_dtype, flat_batch, require_tensor
+from ._statistics import Statistics
+from ._tensors import compute_dtype, require_tensor
 
-
-@dataclass(frozen=True, eq=False)
-class Shares:
-    """What a fit's EM loop passes for responsibilities, which it makes chunk by chunk."""
-
-    posterior: Posterior
-    factors: Factors | None  # the covariance to keep, if it is not to be renewed
+Whitening = Kronecker | TensorNormalMixture | Sequence[Tensor]
 
 
 class MomentMStep(nn.Module):
@@ -31,82 +24,208 @@ class MomentMStep(nn.Module):
 
     Args:
         shrinkage: how far, from 0 to 1, to pull each covariance toward a multiple of the identity.
+        scale: what sets the scale of the Kronecker product: the variance of the `"first entry"`,
+            as in the paper, or the `"trace"`, which is less noisy.
+
+    Example:
+        >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
+        >>> MomentMStep()(X, responsibilities)
+        TensorNormalMixture(n_clusters=3, event_shape=(5, 4))
     """
 
-    def __init__(self, shrinkage: float = 0.0) -> None:
+    scale = "first entry"  # Older pickles have none of their own.
+
+    def __init__(self, shrinkage: float = 0.0, *, scale: str = "first entry") -> None:
         super().__init__()
-        if isinstance(shrinkage, bool) or not isinstance(shrinkage, Real):
-            raise TypeError(f"shrinkage is {shrinkage!r}; pass a number from 0 to 1.")
-        if not 0 <= shrinkage <= 1:
-            raise ValueError(f"shrinkage is {shrinkage}; it must be from 0 to 1.")
-        self.shrinkage: float = float(shrinkage)
+        if scale not in ("first entry", "trace"):
+            raise ValueError(f'scale is {scale!r}; choose "first entry" or "trace".')
+        self.shrinkage, self.scale = _share("shrinkage", shrinkage), scale
 
-    def forward(self, X: Any, responsibilities: Tensor | Shares) -> Any:
-        """The mixtures for `X` (n, p1, ..., pM) under `responsibilities` (..., n, K).
+    def forward(self, X: Tensor, responsibilities: Tensor) -> TensorNormalMixture:
+        """Check the values, then `summarize` and `update`.
 
-        The sum of a sample's responsibilities, which is usually 1, is its weight. A fit passes
-        its rows in chunks, with their scatter and its own shrinkage, and gets plain tensors.
+        Args:
+            X: (n, p1, ..., pM) samples.
+            responsibilities: (..., n, K). The sum of a sample's, usually 1, is its weight.
+
+        Returns:
+            The mixtures, with the batch shape `...`.
         """
-        if isinstance(responsibilities, Shares):
-            return _of_chunks(X, responsibilities)
-        _check(X, responsibilities)
-        dims, batch = tuple(X.shape[1:]), responsibilities.shape[:-2]
-        dtype = compute_dtype(X, responsibilities)
-        x, shares = X.flatten(1).to(dtype), flat_batch(responsibilities.to(dtype), batch, 2).mT
-        with full_precision(x.device):
-            center = (x[0] + (x - x[0]).mean(0)).detach()  # A constant entry becomes exactly 0.
-            x, weight = x - center, shares.sum(1).clamp_min(torch.finfo(dtype).tiny ** 0.5)
-            total = weight.sum(1, keepdim=True)
-            weights, means = normalised(*weighted_sums(x, shares), total)
-            moments = self._moments(x, dims)
-            sums = residual_sums(x, shares / weight[:, None], weight, means, moments)
-            within = tuple(part / total[..., None] for part in within_sums(sums, means, moments))
-            least = self._floors(x.detach(), dims, moments)
-            factors = moments.factors(stabilised(within, least))
-        return TensorNormalMixture(
-            weights.reshape(*batch, -1),
-            (means + center).reshape(*batch, -1, *dims),
-            [factor.reshape(*batch, *factor.shape[1:]) for factor in factors],
-        )
+        _check_shapes(X, responsibilities)
+        if not is_traced():
+            _check_values(X, responsibilities)
+        return self.update(self.summarize(X, responsibilities))
+
+    def summarize(self, X: Tensor, responsibilities: Tensor, *, scatter: bool = True) -> Statistics:
+        """Take the sufficient statistics of some samples, without a wait for the device.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+            responsibilities: (..., n, K). The sum of a sample's, usually 1, is its weight.
+            scatter: whether to take the sums of squares, which are most of the work.
+
+        Returns:
+            Statistics that add to those of other samples.
+        """
+        return _summarized(X, responsibilities, None, scatter)
+
+    def update(
+        self, statistics: Statistics, covariances: Sequence[Tensor] | None = None
+    ) -> TensorNormalMixture:
+        """Estimate the mixtures.
+
+        Args:
+            statistics: from `summarize`, or a sum of several.
+            covariances: matrices to keep, in place of new estimates.
+
+        Returns:
+            The mixtures. An empty cluster has a vanishing weight.
+        """
+        if covariances is None and not statistics.scatters:
+            raise ValueError(
+                "These statistics hold no scatter. Summarize with scatter=True, fill it in with "
+                "statistics.within(total), or pass the covariances to keep."
+            )
+        sizes, limits = statistics.sizes, torch.finfo(statistics.sizes.dtype)
+        total = sizes.sum(-1, keepdim=True).clamp_min(limits.tiny)
+        weights = (sizes / total).clamp_min(limits.eps**2)
+        if covariances is None:
+            squares = tuple(scatter / total[..., None] for scatter in statistics.scatters)
+            with full_precision(sizes.device):
+                factors = self._factors(squares, weights, statistics)
+            covariances = [moments.shrunk(factor, self.shrinkage) for factor in factors]
+        means = statistics.means.unflatten(-1, statistics.event_shape)
+        return TensorNormalMixture(weights, means, covariances)
 
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage:g}"
 
-    def _moments(self, x: Tensor, dims: Dims) -> Moments:
-        return PlainMoments(dims, self.shrinkage, by_first_entry=True)
-
-    def _floors(self, x: Tensor, dims: Dims, moments: Moments) -> Factors:
-        variances = x.square().mean(0)
-        return floors([*slice_means(variances, dims), variances[:1]])
+    def _factors(self, squares: Factors, weights: Tensor, statistics: Statistics) -> Factors:
+        """Turn the mean `squares` within the clusters into the factors of a covariance."""
+        *modes, first_entry = squares
+        shares, means = weights[..., None, :].detach(), statistics.means.detach()
+        between = (shares @ (means - shares @ means).square())[..., 0, :]
+        pairs = zip(modes, slice_means(between, statistics.event_shape), strict=True)
+        modes = [moments.stabilised(each, diagonal(each) + extra) for each, extra in pairs]
+        if self.scale == "trace":
+            return moments.scaled_by_trace(modes)
+        return moments.scaled_by_first_entry(modes, first_entry)
 
 
 class WhitenedMStep(MomentMStep):
     """The M-step of `method="auto"`: each mode's covariance with the other modes whitened.
 
-    That is far less noisy where the modes are strongly correlated. The whitening is by the plain
-    covariance of `X` as one cluster, and no gradient flows through it.
+    That is far less noisy where the modes are strongly correlated. No gradient flows through the
+    whitening.
 
     Args:
         shrinkage: as for `MomentMStep`.
+        fading: for each mode, how far (0 to 1) to pull its correlations toward zero.
+
+    Example:
+        >>> X, shares = torch.randn(40, 5, 4), torch.rand(40, 2).softmax(1)
+        >>> m_step = WhitenedMStep()
+        >>> first = m_step.summarize(X[:20], shares[:20])
+        >>> m_step.update(first + m_step.summarize(X[20:], shares[20:], first.whitening))
+        TensorNormalMixture(n_clusters=2, event_shape=(5, 4))
     """
 
-    def _moments(self, x: Tensor, dims: Dims) -> Moments:
-        plain = PlainMoments(dims)
-        total = tuple(part / len(x) for part in plain(x.detach()))
-        first = plain.factors(stabilised(total, floors(map(diagonal, total))))
-        return WhitenedMoments.by(first, self.shrinkage)
+    fading: tuple[float, ...] = ()  # Older pickles have none of their own.
 
-    def _floors(self, x: Tensor, dims: Dims, moments: Moments) -> Factors:
-        return floors(diagonal(part) / len(x) for part in moments(x))
+    def __init__(self, shrinkage: float = 0.0, *, fading: Sequence[float] = ()) -> None:
+        super().__init__(shrinkage, scale="trace")
+        self.fading = tuple(_share("An element of fading", amount) for amount in fading)
+
+    def summarize(
+        self,
+        X: Tensor,
+        responsibilities: Tensor,
+        whitening: Whitening | None = None,
+        *,
+        scatter: bool = True,
+    ) -> Statistics:
+        """Take the sufficient statistics of some samples, without a wait for the device.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+            responsibilities: (..., n, K). The sum of a sample's, usually 1, is its weight.
+            whitening: what to whiten by: a covariance for each mode, a mixture, or the `whitening`
+                of earlier statistics. By default it is the covariance of `X` as one cluster.
+            scatter: whether to take the sums of squares, which are most of the work.
+
+        Returns:
+            Statistics that add to others under the same whitening.
+        """
+        if not scatter:
+            return _summarized(X, responsibilities, None, scatter)
+        _check_shapes(X, responsibilities)
+        dtype = compute_dtype(X, responsibilities)
+        if whitening is None:
+            plain, everyone = MomentMStep(scale="trace"), X.new_ones(len(X), 1, dtype=dtype)
+            whitening = plain.update(plain.summarize(X.detach(), everyone))
+        if isinstance(whitening, TensorNormalMixture):
+            whitening = whitening.covariances
+        if not isinstance(whitening, Kronecker):
+            whitening = Kronecker([_constant(factor, dtype) for factor in whitening])
+        sizes = tuple(factor.shape[-1] for factor in whitening.factors)
+        if sizes != X.shape[1:]:
+            raise ValueError(
+                f"whitening is for samples of shape {sizes}, but X holds samples of shape "
+                f"{tuple(X.shape[1:])}. Pass a (pm, pm) covariance for each mode."
+            )
+        return _summarized(X, responsibilities, whitening, scatter)
+
+    def _factors(self, squares: Factors, weights: Tensor, statistics: Statistics) -> Factors:
+        if statistics.whitening is None:
+            return super()._factors(squares, weights, statistics)
+        *modes, variance = squares
+        pairs = zip(modes, statistics.whitening.factors, strict=True)
+        modes = [moments.stabilised(each, diagonal(whole)) for each, whole in pairs]
+        variance = moments.stabilised(variance, torch.ones_like(variance[..., 0]))
+        factors = moments.scaled_by_trace(modes, variance)
+        if not self.fading:
+            return factors
+        return tuple(moments.faded(*pair) for pair in zip(factors, self.fading, strict=True))
 
 
-def _of_chunks(rows: MStep, shares: Shares) -> Mixture:
-    weights, means = cluster_means(rows.source, shares.posterior)
-    factors = shares.factors or rows.moments.factors(rows.within(shares.posterior, weights, means))
-    return Mixture(weights, means, factors)
+def _summarized(
+    X: Tensor, responsibilities: Tensor, whitening: Kronecker | None, scatter: bool
+) -> Statistics:
+    _check_shapes(X, responsibilities)
+    if can_read(responsibilities):
+        _require_probabilities(bool(responsibilities.amin() < 0))
+    dims, dtype = tuple(X.shape[1:]), compute_dtype(X, responsibilities)
+    x, shares = X.flatten(1).to(dtype), responsibilities.to(dtype).mT
+    sizes = shares.sum(-1)
+    divisor = sizes.clamp_min(torch.finfo(dtype).tiny ** 0.5)[..., None]
+
+    def squares(rows: Tensor) -> Factors:
+        return moments.mode_scatters(rows, dims, whitening)
+
+    with full_precision(x.device):
+        if not scatter:
+            return Statistics(sizes, shares @ x / divisor, (), dims)
+        center = (x[0] + (x - x[0]).mean(0)).detach()  # A constant entry becomes exactly 0.
+        x = x - center
+        means = shares @ x / divisor
+        scatters = moments.within_sums(x, shares, means, squares)
+    return Statistics(sizes, means + center, scatters, dims, whitening)
 
 
-def _check(X: Tensor, responsibilities: Tensor) -> None:
+def _constant(factor: Tensor, dtype: torch.dtype) -> Tensor:
+    require_tensor("An element of whitening", factor)
+    return (factor.detach() if factor.requires_grad else factor).to(dtype)
+
+
+def _share(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} is {value!r}; pass a number from 0 to 1.")
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} is {value}; it must be from 0 to 1.")
+    return float(value)
+
+
+def _check_shapes(X: Tensor, responsibilities: Tensor) -> None:
     require_tensor("X", X)
     require_tensor("responsibilities", responsibilities)
     if X.ndim < 2 or not X.numel():
@@ -119,15 +238,22 @@ def _check(X: Tensor, responsibilities: Tensor) -> None:
             f"responsibilities has shape {shape}, but X holds {len(X)} samples. Pass "
             f"(..., {len(X)}, K); for labels, use torch.nn.functional.one_hot."
         )
+
+
+def _check_values(X: Tensor, responsibilities: Tensor) -> None:
     sums = responsibilities.sum((-2, -1))
     flags = X.isfinite().all(), (responsibilities < 0).any(), (sums.isfinite() & (sums > 0)).all()
     finite, negative, massive = torch.stack(flags).tolist()
     if not finite:
         raise ValueError("X holds NaN or inf. Remove or replace those values.")
+    _require_probabilities(negative)
+    if not massive:
+        raise ValueError("responsibilities holds NaN or inf, or only zeros. Pass probabilities.")
+
+
+def _require_probabilities(negative: bool) -> None:
     if negative:
         raise ValueError(
             "responsibilities holds negative values. If they are logarithms, as the E-step gives "
             "them, pass their .exp()."
         )
-    if not massive:
-        raise ValueError("responsibilities holds NaN or inf, or only zeros. Pass probabilities.")

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._kronecker import Dims
-from .._precision import full_precision
-from .._records import Mixture
-from .._steps.density import Density
-from ._tensors import batch_shape, compute_dtype, flat_batch, never_half, require_tensor
+from .._algebra.covariance import Kronecker
+from .._algebra.density import Density
+from .._algebra.modes import Dims
+from .._algebra.precision import full_precision
+from .._algebra.records import Mixture
+from .._algebra.tracing import can_read
+from ._tensors import batch_shape, flat_batch, never_half, require_tensor, sample_rows
 
 
 class TensorNormalMixture(nn.Module):
@@ -23,6 +25,12 @@ class TensorNormalMixture(nn.Module):
 
     The leading dimensions broadcast, and count mixtures. Tensors become buffers and stay in their
     graph; `nn.Parameter`s are trained.
+
+    Example:
+        >>> means = torch.stack([torch.zeros(3, 2), torch.ones(3, 2)])
+        >>> mixture = TensorNormalMixture(torch.ones(2), means, [torch.eye(3), torch.eye(2)])
+        >>> mixture(means).argmax(-1)
+        tensor([0, 1])
     """
 
     weights: Tensor
@@ -72,29 +80,25 @@ class TensorNormalMixture(nn.Module):
         return f"n_clusters={self.weights.shape[-1]}, event_shape={self.event_shape}{batch}"
 
     def _evaluate(self, X: Tensor, function: Callable[[Density, Tensor], Tensor]) -> Tensor:
-        x, batch = self._rows(X), self.batch_shape
+        x, batch = sample_rows(X, self.means, -self._order), self.batch_shape
         with full_precision(x.device):
             center, mixture = self._record(batch, x.dtype)
-            roots, valid = checked_roots(mixture)
+            covariance, valid = checked_covariance(mixture)
             # Elsewhere a check would make the host wait, so an invalid mixture gives NaN.
-            if valid.device == torch.device("cpu") and not torch.compiler.is_compiling():
+            if can_read(valid):
                 require_valid(bool(valid.all()))
-            values = function(Density.of(mixture, roots), x - center)
+            values = function(Density(mixture, covariance), x - center)
         values = values.masked_fill(~valid.view(-1, *[1] * (values.ndim - 1)), torch.nan)
         return values.reshape(*batch, *values.shape[1:])
 
-    def _rows(self, X: Tensor) -> Tensor:
-        """`X` as (n, p), in a dtype that holds it and the mixture."""
-        require_tensor("X", X)
-        if tuple(X.shape[1:]) != self.event_shape:
-            raise ValueError(
-                f"X has shape {tuple(X.shape)}, but the mixture is of samples of shape "
-                f"{self.event_shape}. Dimension 0 counts samples; for a single one, pass X[None]."
-            )
-        return X.flatten(1).to(compute_dtype(X, self.means))
+    def _promoted(self, dtype: torch.dtype) -> "TensorNormalMixture":
+        """Return the mixture in `dtype`, with its graph, and leave this one as it is."""
+        if dtype == self.means.dtype:
+            return self
+        return TensorNormalMixture(self.weights, self.means.to(dtype), self.covariances)
 
     def _record(self, batch: Sequence[int], dtype: torch.dtype) -> tuple[Tensor, Mixture]:
-        """A centre (p,), from which nothing large cancels, and the flat mixtures about it."""
+        """Return a centre (p,), from which nothing large cancels, and R mixtures about it."""
         weights = flat_batch(self.weights.to(dtype), batch, 1)
         means = flat_batch(self.means.to(dtype).flatten(-self._order), batch, 2)
         factors = (flat_batch((f + f.mT).to(dtype) / 2, batch, 2) for f in self.covariances)
@@ -122,15 +126,16 @@ class TensorNormalMixture(nn.Module):
         return super()._apply(never_half(fn), recurse)
 
 
-def checked_roots(mixture: Mixture) -> tuple[list[Tensor], Tensor]:
-    """The Cholesky factors, and whether (R,) each mixture is a valid one."""
+def checked_covariance(mixture: Mixture) -> tuple[Kronecker, Tensor]:
+    """Decompose the covariances, and tell (R,) whether each mixture is a valid one."""
     found = [torch.linalg.cholesky_ex(factor) for factor in mixture.factors]
     valid = [(mixture.weights >= 0).all(1), mixture.means.isfinite().flatten(1).all(1)]
     valid += [(each.info == 0) & each.L.isfinite().flatten(1).all(1) for each in found]
-    return [each.L for each in found], torch.stack(valid).all(0)
+    return Kronecker(mixture.factors, [each.L for each in found]), torch.stack(valid).all(0)
 
 
 def require_valid(valid: bool) -> None:
+    """Raise unless a mixture is `valid`."""
     if not valid:
         raise ValueError(
             "The mixture needs weights of at least 0 with a positive sum, finite means and "

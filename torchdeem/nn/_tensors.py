@@ -13,8 +13,25 @@ def require_tensor(name: str, value: object) -> None:
         raise TypeError(f"{name} is {found}. Pass a real tensor, such as torch.as_tensor({name}).")
 
 
+def sample_rows(X: Tensor, like: Tensor, first_mode: int) -> Tensor:
+    """Flatten `X` to (n, p), in a dtype that holds it and `like`.
+
+    The samples must have the shape that `like` has from its dimension `first_mode` on.
+    """
+    require_tensor("X", X)
+    if X.shape[1:] != like.shape[first_mode:]:
+        raise ValueError(
+            f"X has shape {tuple(X.shape)}, but samples of shape {tuple(like.shape[first_mode:])} "
+            "are expected. Dimension 0 counts samples; for a single one, pass X[None]."
+        )
+    return X.flatten(1).to(compute_dtype(X, like))
+
+
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
     """The leading dimensions that the named `shapes` broadcast to."""
+    first, *others = shapes.values()
+    if all(shape == first for shape in others):  # The general way is slow for a loop.
+        return torch.Size(first)
     try:
         return torch.broadcast_shapes(*map(tuple, shapes.values()))
     except RuntimeError:

@@ -1,1 +1,1 @@
-"""EM: from a batch of starts to a batch of mixtures and rules."""
+"""EM over the public steps of `torchdeem.nn`, on a source of any number of chunks and ranks."""

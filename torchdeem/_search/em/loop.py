@@ -1,119 +1,139 @@
-"""The one EM loop. Methods differ in their steps, and inputs in their source."""
+"""The one EM loop, for a batch of candidates, and DEEM's steps for it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from ..._algebra.records import Mixture, Rule, map_tensors, take
 from ..._data.source import Source
-from ..._records import Mixture, Rule, join, take
-from ..._steps.lasso import Read
+from ...nn import LinearRule, PenalizedEStep
 from ..settings import Limits
-
-M = TypeVar("M")  # what the steps of a method leave for each other, such as a warm start
+from .passes import Maximizer, Posterior, about_zero, as_module
 
 
 @dataclass(frozen=True, eq=False)
-class State(Generic[M]):
-    """R candidates between two steps."""
+class Run:
+    """R candidates after an E-step."""
 
     mixture: Mixture
-    penalty: Tensor  # (R,)
-    rule: Rule | None = None
-    memory: M | None = None
+    expectation: Any  # what that E-step made of the mixture: a rule, or a density
+    n_iter: list[int]
+    converged: list[bool]
 
     @property
-    def sure_rule(self) -> Rule:
-        """The rule, where an E-step is known to have made one."""
-        assert self.rule is not None
-        return self.rule
+    def rule(self) -> Rule:
+        """The rules of DEEM's E-step."""
+        return about_zero(self.expectation)
 
-    @property
-    def sure_memory(self) -> M:
-        assert self.memory is not None
-        return self.memory
+    def only(self, kept: list[int]) -> "Run":
+        """Keep some of DEEM's candidates, each with the state of its solver."""
+        index, rule = torch.tensor(kept, device=self.mixture.means.device), self.expectation
+        coef, intercept, solver = take((rule.coef, rule.intercept, rule.solver), index)
+        rule = LinearRule(coef, intercept, rule.center, solver)
+        ends = [self.n_iter[i] for i in kept], [self.converged[i] for i in kept]
+        return Run(take(self.mixture, index), rule, *ends)
 
 
-class Steps(Protocol[M]):
+class Steps(Protocol):
+    """The two steps of some kind of EM."""
+
     @property
     def source(self) -> Source: ...
 
-    def expect(self, state: State[M], iteration: int, read: Read) -> State[M]:
-        """Make the rule for the mixture. Any value that the host needs goes through `read`."""
+    def expect(self, mixture: Mixture, last: Any, iteration: int) -> Any:
+        """Make the rule or the density of `mixture`. The `last` one is a place to start from."""
 
-    def maximize(self, state: State[M], iteration: int) -> tuple[State[M], Tensor]:
-        """Make the mixture for the rule, and say how far (R,) each candidate moved."""
-
-
-@dataclass(frozen=True, eq=False)
-class Run(Generic[M]):
-    """Candidates after a closing E-step, in the order in which they started."""
-
-    state: State[M]
-    n_iter: list[int]
-    converged: list[bool]
+    def maximize(
+        self, mixture: Mixture, expectation: Any, iteration: int
+    ) -> tuple[Mixture, Tensor]:
+        """Make the next mixture, and say how far (R,) each candidate moved."""
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """R finished fits of one of the paper's algorithms."""
+def run(steps: Steps, start: Mixture | Run, limits: Limits) -> Run:
+    """Alternate the steps, from a mixture or from an earlier run.
 
-    mixture: Mixture
-    rule: Rule | None
-    penalties: list[float]
-    n_iter: list[int]
-    converged: list[bool]
-    parameters: list[int]  # how many BIC charges for
-    solved: list[bool]  # whether the last E-step met its optimality conditions
-
-
-class _Readback:
-    """Brings `flags` to the host along with the first other values that are needed there."""
-
-    def __init__(self, flags: Tensor) -> None:
-        self.flags = flags
-        self.values: list[int] | None = None
-
-    def read(self, other: Tensor) -> list[int]:
-        if self.values is not None:
-            return other.tolist()
-        both = torch.cat([other, self.flags]).tolist()
-        self.values = both[len(other) :]
-        return both[: len(other)]
-
-    def result(self) -> list[int]:
-        return self.flags.tolist() if self.values is None else self.values
-
-
-def run(steps: Steps[M], state: State[M], limits: Limits, done: int = 0) -> Run[M]:
-    """Alternate the steps until each candidate has converged; it then leaves the batch.
-
-    With `done` iterations behind it, `state` already has its rule.
+    A candidate that has converged keeps its mixture while the others go on, so it ends as it would
+    have alone. The loop waits for the device once an iteration.
     """
-    count = len(state.penalty)
-    n_iter, converged = [max(done, limits.max_iter)] * count, [False] * count
-    active, retired = list(range(count)), []
-    order: list[int] = []
-    if not done:
-        state = steps.expect(state, 0, Tensor.tolist)
+    if isinstance(start, Run):
+        mixture, expectation, done = start.mixture, start.expectation, max(start.n_iter)
+    else:
+        mixture, expectation, done = start, steps.expect(start, None, 0), 0
+    settled = torch.zeros_like(mixture.weights[:, 0], dtype=torch.bool)
+    n_iter, converged = [done] * len(settled), [False] * len(settled)
     for iteration in range(done + 1, limits.max_iter + 1):
-        state, change = steps.maximize(state, iteration)
-        settled = _Readback(steps.source.ranks.agree(change <= limits.tol))
-        state = steps.expect(state, iteration, settled.read)
-        limits.tick()
-        if not limits.tol or not any(flags := settled.result()):
-            continue
-        leaving = [row for row, flag in zip(active, flags, strict=True) if flag]
-        for row in leaving:
-            n_iter[row], converged[row] = iteration, True
-        if all(flags):
-            break
-        active = [row for row in active if not converged[row]]
-        places = settled.flags.byte().argsort(stable=True)
-        retired.append(take(state, places[len(active) :]))
-        state, order = take(state, places[: len(active)]), order + leaving
-    if retired:
-        places = torch.tensor(order + active, device=state.penalty.device).argsort()
-        state = take(join([*retired, state]), places)
-    return Run(state, n_iter, converged)
+        moved, change = steps.maximize(mixture, expectation, iteration)
+        mixture = _where(settled, mixture, moved) if any(converged) else moved
+        expectation = steps.expect(mixture, expectation, iteration)
+        n_iter = [n if over else iteration for n, over in zip(n_iter, converged, strict=True)]
+        limits.progress.tick()
+        if limits.tol:
+            settled = settled | steps.source.ranks.agree(change <= limits.tol)
+            if all(converged := settled.tolist()):
+                break
+    return Run(mixture, expectation, n_iter, converged)
+
+
+def _where(flags: Tensor, first: Mixture, second: Mixture) -> Mixture:
+    def chosen(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(flags.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return map_tensors(chosen, first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class DeemSteps:
+    """A penalised E-step and an explicit M-step."""
+
+    e_step: PenalizedEStep
+    maximizer: Maximizer
+    distance: Callable[[Mixture, Mixture], Tensor]  # how far (R,) an M-step moved the mixtures
+    schedule: Callable[[int], float] | None = None  # the penalty of each iteration
+    renew_every: int = 1  # iterations between new covariances
+
+    @property
+    def source(self) -> Source:
+        return self.maximizer.source
+
+    def expect(self, mixture: Mixture, last: LinearRule | None, iteration: int) -> LinearRule:
+        if self.schedule is not None:
+            self.e_step.penalty = mixture.weights.new_full((), self.schedule(iteration))
+        return self.e_step.rule(as_module(mixture), last, renew=iteration % self.renew_every == 0)
+
+    def maximize(
+        self, mixture: Mixture, expectation: LinearRule, iteration: int
+    ) -> tuple[Mixture, Tensor]:
+        kept = mixture.factors if iteration % self.renew_every else None
+        moved = self.maximizer(Posterior.by(expectation), kept)
+        return moved, self.distance(mixture, moved)
+
+    def run(self, start: Mixture | Run, limits: Limits) -> Run:
+        """Run the loop, and again if the clusters turn out to lie too far apart for its M-steps."""
+        result = run(self, start, limits)
+        return run(self, start, limits) if self.maximizer.must_repeat() else result
+
+    def with_penalties(self, penalties: list[float]) -> "DeemSteps":
+        """Give each candidate its penalty, and return the steps."""
+        like = self.maximizer.total.sizes
+        # A fill, unlike an upload, does not wait for the device.
+        one = len(set(penalties)) == 1
+        self.e_step.penalty = like.new_full((), penalties[0]) if one else like.new_tensor(penalties)
+        return self
+
+
+def repeated(mixture: Mixture, times: int) -> Mixture:
+    """Repeat each candidate, for as many penalties."""
+    return map_tensors(lambda t: t.repeat_interleave(times, 0), mixture) if times > 1 else mixture
+
+
+def standard_errors(n: float) -> Callable[[Mixture, Mixture], Tensor]:
+    """Measure how far the means of `n` rows moved, in their standard errors."""
+
+    def distance(before: Mixture, after: Mixture) -> Tensor:
+        squares = (after.means - before.means).square_() / after.covariance.variances()[:, None]
+        return (squares.mean(2) * after.weights).mean(1).mul_(n).sqrt_()
+
+    return distance

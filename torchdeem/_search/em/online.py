@@ -1,164 +1,176 @@
-"""One step of online EM. The model is its own running statistics, so any saved model can go on."""
+"""One step of online EM (Cappé and Moulines, 2009).
 
-import math
+A model is its own running statistics, so any saved model can go on.
+"""
+
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..._data.source import Scaling, Source
-from ..._kronecker import Factors, diagonal
-from ..._linalg import eigvalsh
-from ..._low_rank import Whitener, is_thin, leading, thin_factor, variances_of
-from ..._records import Mixture, Model, Rule
-from ..._steps.covariance import add_diagonal, mean_variance, ridge, shrink
-from ..._steps.density import decider
-from ..._steps.impute import Imputer
-from ..._steps.moments import WhitenedMoments
-from ..._steps.sums import Posterior, cluster_means, residual_scatter, separate_scatter
-from ..far_apart.split_merge import split_and_merge_online
-from ..method import Method
-from .low_rank import within_patterns
+from ..._algebra import moments
+from ..._algebra.covariance import Covariance, Kronecker, LowRank
+from ..._algebra.density import Density, decider
+from ..._algebra.impute import Imputer
+from ..._algebra.linalg import add_diagonal, diagonal, eigh, mean_diagonal
+from ..._algebra.pca import principal_components
+from ..._algebra.records import Mixture, Model, Rule
+from ..._data.covariates import Regression
+from ..._data.source import Chunk, Scaling, Source
+from ...nn import PenalizedEStep, SparseEStep, Statistics, WhitenedMStep
+from ..prepare.covariates import covariates_of, whitener
+from ..settings import Settings
+from ..strays import adopted_in_stream
+from .passes import Posterior, about_zero, as_module, shares_of, summarized, within_patterns
 
-_FAR = 10.0  # a row this many times further out than both the batch and the model gets no weight
-_FORGETTING = 0.7  # a batch's weight is its share of all rows so far, to this power
+_FAR = 10.0  # A row this many times further out than both the batch and the model gets no weight.
+_FORGETTING = 0.7  # A batch's weight is its share of all rows so far, to this power.
 _LEAST_SHRINKAGE = 0.01  # so that a constant entry keeps a variance far above the rounding error
 
 
 def warm_up_rows(p: int, k: int) -> int:
-    """How many of a stream's first rows are worth keeping and fitting as a whole."""
+    """Say how many of a stream's first rows are worth keeping and fitting as a whole."""
     return min(max(1024, 20 * k), max(4 * k, 2**24 // p))
 
 
-def with_late_clusters(
-    model: Model, batch: Source, seen: float, shrinkage: float, local: bool
-) -> Model:
-    """`model` with a cluster for each clear group in the uncentred `batch`, if any are spare."""
-    assert model.rule is not None
-    batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
-    batch = batch.scaled(Scaling(model.center))
-    factors = _unshrunk(model.mixture.factors, shrinkage, seen)
-    found = split_and_merge_online(model.mixture, model.rule, batch, seen, factors, local)
-    return model if found is None else Model(model.center, found.mixture, found.rule)
-
-
-def _unshrunk(factors: Factors, shrinkage: float, seen: float) -> Factors:
-    """With only the shrinkage that the noise of `seen` rows calls for.
-
-    Shrinkage lends a long cluster's length to its width, which would hide a cluster beside it.
-    """
-    dims = [factor.shape[-1] for factor in factors]
-    needed = max(max(dims) ** 2 / (seen * math.prod(dims)), _LEAST_SHRINKAGE)
-    if is_thin(factors) or needed >= shrinkage:
-        return factors
-
-    def lowered(factor: Tensor) -> Tensor:
-        floor = torch.minimum(mean_variance(factor)[0] * shrinkage, eigvalsh(factor)[:, :1])
-        return add_diagonal(factor, floor * (needed / shrinkage - 1))
-
-    return tuple(map(lowered, factors))
-
-
-def centred_batch(method: Method, model: Model, batch: Source) -> Source:
-    """`batch` filled in, about the model's centre, and with no weight on far outliers."""
-    batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
-    batch, old = batch.scaled(Scaling(model.center)).settled(), model.mixture
-    if method.robust:
-        typical = batch.map(lambda chunk: chunk.x.norm(dim=1)).median()
-        spread = torch.stack([variances_of(factor).sum().sqrt() for factor in old.factors]).prod()
-        radius = _FAR * torch.maximum(typical, old.means.norm(dim=2).max() + spread)
-        batch = batch.scaled(Scaling(model.center, radius=radius)).settled()
-    return batch
-
-
 def step_size(batch: Source, seen: float) -> float:
+    """Return the weight of a `batch` in a model that has `seen` rows behind it."""
     return (batch.total / (batch.total + seen)) ** _FORGETTING
 
 
-def online_step(
-    method: Method,
-    model: Model,
-    batch: Source,
-    seen: float,
-    penalty: float | None,
-    shrinkage: float,
-) -> Model:
-    """Blend the moments of the centred `batch` into a model that has `seen` rows behind it.
+def about_centre(model: Model, batch: Source) -> Source:
+    """Fill in the uncentred `batch`, and present it about the model's centre."""
+    batch = replace(batch, fill=Imputer(model)) if batch.has_missing else batch
+    return batch.scaled(Scaling(model.center)).settled()
 
-    Without a `penalty`, the rule keeps its coefficients, and only its borders move.
-    """
-    mixture = _blended(model, batch, step_size(batch, seen), shrinkage)
+
+def with_late_clusters(model: Model, batch: Source, seen: float, shrinkage: float) -> Model:
+    """Give each clear group in the centred `batch` a cluster, if the model has any to spare."""
+    if model.mixture.weights.shape[1] == 1:
+        return model
+    return adopted_in_stream(model, seen, _unshrunk(model.mixture, shrinkage, seen), batch)
+
+
+def without_outliers(model: Model, batch: Source) -> Source:
+    """Give no weight to the rows of the centred `batch` that lie far beyond the rest."""
+    typical, mixture = batch.map(lambda chunk: chunk.x.norm(dim=1)).median(), model.mixture
+    reach = mixture.means.norm(dim=2).max() + mixture.covariance.variances().sum().sqrt()
+    return batch.scaled(Scaling(model.center, radius=_FAR * typical.maximum(reach))).settled()
+
+
+def blended(model: Model, batch: Source, rate: float, shrinkage: float) -> Mixture:
+    """Move the model's mixture toward the M-step of the centred `batch`, by `rate`."""
+    old, posterior = model.mixture, Posterior.by(decider(model))
+    if isinstance(old.covariance, LowRank):
+        return _blended_low_rank(old, posterior, batch, rate, shrinkage)
+    m_step, past = WhitenedMStep(), _as_statistics(old)
+    posterior = posterior if old.shared else posterior.each_on_its_own()
+    new = summarized(batch, posterior, m_step, past.whitening) * (1 / batch.total)
+    shares = new.sizes.sum(-1)[..., None, None]
+    pairs = zip(new.scatters[:-1], old.factors, strict=True)
+    modes = (_steadied(scatter, factor * shares, shrinkage) for scatter, factor in pairs)
+    both = past * (1 - rate) + replace(new, scatters=(*modes, new.scatters[-1])) * rate
+    factors = m_step.update(both).covariances
+    return Mixture(shares_of(both.sizes.flatten(1)), both.means.flatten(1, -2), factors)
+
+
+def next_rule(
+    model: Model, mixture: Mixture, penalty: float | None, settings: Settings
+) -> Rule | None:
+    """Take the E-step of `mixture`. Without a `penalty`, only the old rule's borders move."""
+    if model.rule is None or settings.algorithm == "shared":
+        return Density(mixture).rule
     if penalty is None:
-        return Model(model.center, mixture, _shifted(model, mixture))
-    if is_thin(mixture.factors):
-        return Model(model.center, mixture, _on_support(mixture, model))
-    return Model(model.center, mixture, method.rule(mixture, penalty))
+        return _shifted(model.rule, model.mixture, mixture)
+    if isinstance(mixture.covariance, LowRank):
+        return _on_support(model.rule, mixture)
+    e_step = SparseEStep if settings.robust else PenalizedEStep
+    step = e_step(0.0)
+    step.penalty = mixture.weights.new_full((), penalty)
+    return about_zero(step.rule(as_module(mixture)))
 
 
-def _blended(model: Model, batch: Source, rate: float, shrinkage: float) -> Mixture:
-    old = model.mixture
-    posterior = Posterior.by(decider(model))
-    shares, centres = cluster_means(batch, posterior)
-    kept, added = old.weights * (1 - rate), shares * rate
-    weights = kept + added
-    rates = added / weights
-    means = old.means.lerp(centres, rates[..., None])
+def next_regression(model: Model, batch: Source, seen: float) -> tuple[Model, Regression]:
+    """Move the effects toward the centred `batch`'s, and the model to the mean covariates."""
+    old, posterior, rate = batch.regression, Posterior.by(decider(model)), step_size(batch, seen)
+    assert old is not None
 
-    # Pooling two groups adds the gap between their means to the scatter.
-    gaps = (centres - old.means) * (1 - rates).sqrt()[..., None]
-    if is_thin(old.factors):
-        apart = (gaps * shares.sqrt()[..., None])[0]
-        variances, patterns = within_patterns(batch, posterior, centres)
-        new = variances + apart.square().sum(0), torch.cat([patterns, apart])
-        factor = _blended_thin(old.factors[0][0], *new, rate, shrinkage)
-        return Mixture(weights, means, (factor[None],))
-    past = tuple(factor[0] for factor in old.factors)
-    moments = WhitenedMoments.by(past)
-    if old.shared:
-        within = residual_scatter(batch, posterior, centres, moments)
-        between, step = moments(gaps * shares.sqrt()[..., None]), torch.full_like(rates[0, 0], rate)
-    else:
-        within = separate_scatter(batch, posterior, shares, centres, moments)
-        between, step = moments(gaps[0, :, None]), rates[0, :, None, None]
-    *modes, variance = (a + b for a, b in zip(within, between, strict=True))
-    # Under its own whitening, the past has its factors for scatters, and a variance of one.
-    blended = [p.lerp(_steadied(s, p, shrinkage), step) for p, s in zip(past, modes, strict=True)]
-    factors = moments.factors((*blended, 1 + (variance - 1) * step))
-    factors = tuple(new.view_as(before) for new, before in zip(factors, old.factors, strict=True))
-    return Mixture(weights, means, factors)
+    def sums(chunk: Chunk) -> tuple[Tensor, ...]:
+        z, fitted = covariates_of(chunk), posterior.of(chunk)[0].T @ model.mixture.means[0]
+        weighted = chunk.weigh(z.T)
+        return weighted.sum(1), weighted @ z, weighted @ (chunk.x - fitted)
+
+    mean, gram, cross = (part / batch.total for part in batch.sum(sums, posterior.width))
+    white = whitener(old.covariance.lerp(gram, rate))
+    effects = old.effects + rate * white @ (white.T @ cross)
+    share = batch.total / (batch.total + seen)
+    shift = share * mean
+    covariance = old.covariance.lerp(gram, share) - shift[:, None] * shift
+    moved = replace(model, center=model.center + shift @ effects)
+    return moved, Regression(old.center + shift, covariance, effects)
 
 
-def _shifted(model: Model, new: Mixture) -> Rule:
-    """The model's rule, with each border moved as far as the means on its two sides."""
-    old, rule = model.mixture, model.rule
-    assert rule is not None
+def _as_statistics(mixture: Mixture) -> Statistics:
+    """Under its own whitening, a mixture has its factors for scatters, and a variance of one."""
+    weights, means = mixture.weights, mixture.means
+    if not mixture.shared:
+        weights, means = weights[..., None], means[:, :, None]
+    total = weights.sum(-1)[..., None, None]
+    scatters = (*(factor * total for factor in mixture.factors), total)
+    return Statistics(weights, means, scatters, mixture.dims, Kronecker(mixture.factors))
+
+
+def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:
+    """Shrink a batch's scatter. A slice that is constant in it keeps its `past` variance."""
+    constant = diagonal(scatter) <= diagonal(past) * torch.finfo(past.dtype).eps ** 2
+    return moments.shrunk(add_diagonal(scatter, diagonal(past) * constant), shrinkage)
+
+
+def _unshrunk(mixture: Mixture, shrinkage: float, seen: float) -> Covariance:
+    """Keep only the shrinkage that the noise of `seen` rows calls for.
+
+    Shrinkage lends a long cluster's length to its width, which would hide a cluster beside it.
+    """
+    needed = max(moments.sampling_shrinkage(mixture.dims, seen), _LEAST_SHRINKAGE)
+    if isinstance(mixture.covariance, LowRank) or needed >= shrinkage:
+        return mixture.covariance
+
+    def lowered(factor: Tensor) -> Tensor:
+        floor = torch.minimum(mean_diagonal(factor)[0] * shrinkage, eigh(factor)[0][:, -1:])
+        return add_diagonal(factor, floor * (needed / shrinkage - 1))
+
+    return Kronecker(list(map(lowered, mixture.factors)))
+
+
+def _blended_low_rank(
+    old: Mixture, posterior: Posterior, batch: Source, rate: float, shrinkage: float
+) -> Mixture:
+    new = summarized(batch, posterior, scatter=False) * (1 / batch.total)
+    both = Statistics(old.weights, old.means, (), old.dims) * (1 - rate) + new * rate
+    # Pooling two groups adds the distance between their means to the scatter.
+    kept = new.sizes * old.weights * (1 - rate) / both.sizes
+    apart = ((new.means - old.means) * kept.sqrt()[..., None])[0]
+    variances, patterns = within_patterns(batch, posterior, new.means)
+    past = LowRank(old.factors[0][0])
+    variances = torch.where(variances > 0, variances + apart.square().sum(0), past.variances())
+    fresh = LowRank(moments.low_rank_factor(variances, torch.cat([patterns, apart]), shrinkage))
+    stacked = torch.cat([past.patterns * (1 - rate) ** 0.5, fresh.patterns * rate**0.5])
+    patterns = principal_components(stacked, len(past.patterns)).vectors.T @ stacked
+    factor = moments.low_rank_factor(past.variances().lerp(fresh.variances(), rate), patterns, 0)
+    return Mixture(shares_of(both.sizes), both.means, (factor[None],))
+
+
+def _shifted(rule: Rule, old: Mixture, new: Mixture) -> Rule:
+    """Move each border as far as the means on its two sides."""
     moves, weights = new.means - old.means, new.weights[:, None]
     along = ((rule.coef - weights @ rule.coef) * (moves + weights @ moves)).sum(2)
     return Rule(rule.coef, rule.intercept + (new.weights / old.weights).log() - along / 2)
 
 
-def _steadied(scatter: Tensor, past: Tensor, shrinkage: float) -> Tensor:
-    """A slice that is constant in the batch keeps its variance, or that would decay to 0."""
-    floor = torch.where(diagonal(scatter) > 0, ridge(scatter), diagonal(past))
-    return shrink(add_diagonal(scatter, floor), shrinkage)
-
-
-def _blended_thin(
-    past: Tensor, variances: Tensor, patterns: Tensor, rate: float, shrinkage: float
-) -> Tensor:
-    """As with a square factor, a constant entry keeps its variance."""
-    before = variances_of(past)
-    variances = torch.where(variances > 0, variances, before)
-    new = thin_factor(variances, patterns, shrinkage)
-    stacked = torch.cat([past[1:] * (1 - rate) ** 0.5, new[1:] * rate**0.5])
-    return thin_factor(before.lerp(variances_of(new), rate), leading(stacked, len(past) - 1), 0)
-
-
-def _on_support(mixture: Mixture, model: Model) -> Rule:
-    """The discriminant of the entries that the model uses. No solver takes a thin factor."""
-    assert model.rule is not None
-    used, (factor,) = model.rule.coef.any(1, keepdim=True), mixture.factors
+def _on_support(rule: Rule, mixture: Mixture) -> Rule:
+    """Take the discriminant of the entries that `rule` uses. The lasso takes no low rank."""
+    used, (factor,) = rule.coef.any(1, keepdim=True), mixture.factors
     middle = mixture.weights[:, None] @ mixture.means
-    own = Whitener.of(torch.cat([factor[:, :1], factor[:, 1:] * used], 1))
+    own = LowRank(torch.cat([factor[:, :1], factor[:, 1:] * used], 1))
     coef = own.solve((mixture.means - middle) * used)
     return Rule(coef, mixture.weights.log() - (coef * (mixture.means + middle)).sum(2) / 2)

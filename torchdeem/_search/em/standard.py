@@ -1,130 +1,95 @@
-"""The standard EM algorithm for a tensor normal mixture, with flip-flop covariance updates."""
+"""The standard EM algorithm for a tensor normal mixture.
+
+Its M-step has no closed form. The flip-flop algorithm (Dutilleul, 1999) estimates each mode with
+the others whitened by their last estimates, which is what `WhitenedMStep` does when it is repeated.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..._algebra.covariance import Kronecker
+from ..._algebra.density import Density
+from ..._algebra.linalg import add_diagonal, diagonal
+from ..._algebra.modes import Dims, Factors
+from ..._algebra.records import Mixture
 from ..._data.source import Chunk, Source
-from ..._kronecker import Dims, Factors, apply, diagonal, identity_like, scatter, scatters
-from ..._records import Mixture
-from ..._steps.covariance import floors, mean_variance, shrink, stabilised, whiteners
-from ..._steps.density import Density, responsibilities
-from ..._steps.lasso import Read
-from ..._steps.m_step import normalised
-from ..._steps.sums import (
-    Posterior,
-    cluster_means,
-    cluster_sums,
-    residual_scatter,
-    separate_scatter,
-    total_scatter,
-)
+from ...nn import MomentMStep, WhitenedMStep
 from ..settings import Settings
-from .loop import Batch, State, run
+from .loop import Run, run
+from .passes import Posterior, shares_of, summarized
 
 _MAX_ITER, _TOL = 200, 1e-4
-# Each sweep raises the likelihood, and starts where the last M-step ended.
-_FIRST_SWEEPS, _SWEEPS = 8, 2
-
-Progress = tuple[Density, Tensor]  # the density, and the last mean log-likelihood (R,)
+_FIRST_SWEEPS, _SWEEPS = 8, 2  # Each M-step's sweeps start where the last one's ended.
 
 
 def free_parameters(k: int, dims: Dims, shared: bool) -> int:
+    """Count the parameters of a mixture of `k` tensor normals."""
     covariance = sum(size * (size + 1) // 2 for size in dims) - (len(dims) - 1)
     return k - 1 + k * math.prod(dims) + covariance * (1 if shared else k)
 
 
-@dataclass(frozen=True, eq=False)
-class StandardSteps:
-    source: Source
-    shared: bool
-    shrinkage: float
-    least: Factors
-    least_shares: Factors
-
-    def start(self, posterior: Posterior) -> Mixture:
-        weights, means = cluster_means(self.source, posterior)
-        lead = weights.shape[:1] if self.shared else weights.shape
-        eyes = tuple(identity_like(floor).expand(*lead, -1, -1) for floor in self.least)
-        return self._flip_flop(posterior, Mixture(weights, means, eyes), _FIRST_SWEEPS)
-
-    def expect(self, state: State[Progress], iteration: int, read: Read) -> State[Progress]:
-        density = Density.of(state.mixture)
-        before = (
-            torch.full_like(state.penalty, -torch.inf) if not iteration else state.sure_memory[1]
-        )
-        return replace(state, rule=density.rule, memory=(density, before))
-
-    def maximize(self, state: State[Progress], iteration: int) -> tuple[State[Progress], Tensor]:
-        density, before = state.sure_memory
-
-        def sums(chunk: Chunk) -> tuple[Tensor, ...]:
-            joint = chunk.anchor(density.log_joint(chunk.x))
-            likelihood = chunk.weigh(joint.logsumexp(1)).sum(1)
-            return (likelihood, *cluster_sums(chunk, responsibilities(joint)))
-
-        likelihood, sizes, totals = self.source.sum(sums, density.width)
-        likelihood = likelihood / self.source.total
-        moved = Mixture(*normalised(sizes, totals, self.source.total), state.mixture.factors)
-        mixture = self._flip_flop(Posterior.by(density), moved, _SWEEPS)
-        rounding = likelihood.abs() * 2 * torch.finfo(likelihood.dtype).eps
-        gain = (likelihood - before - rounding).relu()
-        return replace(state, mixture=mixture, memory=(density, likelihood)), gain
-
-    def _flip_flop(self, posterior: Posterior, mixture: Mixture, sweeps: int) -> Mixture:
-        """Maximise over one factor at a time, with the others whitened."""
-        dims, lead = mixture.dims, mixture.factors[0].shape[:-2]
-        factors = [factor.flatten(0, -3) for factor in mixture.factors]
-        for mode in list(range(len(dims))) * (sweeps if dims[1:] else 1):
-            factors = [factor / mean_variance(factor) for factor in factors]
-            factors[mode] = identity_like(factors[mode]).expand_as(factors[mode])
-            others = whiteners(tuple(factors)) if dims[1:] else ()
-
-            def squares(rows: Tensor, mode: int = mode, others: Factors = others) -> Factors:
-                return (scatter(apply(rows, others) if others else rows, dims, mode),)
-
-            if self.shared:
-                found = residual_scatter(self.source, posterior, mixture.means, squares)
-            else:
-                found = separate_scatter(
-                    self.source, posterior, mixture.weights, mixture.means, squares
-                )
-            least = self.least[mode] + self.least_shares[mode] * mean_variance(found[0])[:, 0]
-            factors[mode] = shrink(stabilised(found, (least,))[0], self.shrinkage)
-        if dims[1:]:  # The scale is in the last factor; it belongs in the first.
-            scale = mean_variance(factors[-1])
-            factors[0], factors[-1] = factors[0] * scale, factors[-1] / scale
-        return replace(mixture, factors=tuple(factor.unflatten(0, lead) for factor in factors))
-
-
-def _floors(source: Source, posterior: Posterior) -> tuple[Factors, Factors]:
-    """Each slice's least variance, and its least share of its factor's mean variance.
-
-    With constant entries, the likelihood can grow without bound as slices drift apart in scale.
-    """
-
-    def squares(rows: Tensor) -> Factors:
-        return scatters(rows, source.dims)
-
-    least = floors(map(diagonal, total_scatter(source, squares)))
-    if not source.dims[1:]:
-        return least, (least[0] * 0,)
-    within = residual_scatter(source, posterior, cluster_means(source, posterior)[1], squares)
+def run_standard(source: Source, start: Posterior | Mixture, settings: Settings) -> Run:
+    """Run EM from each start, until the mean log-likelihood gains no more than `tol`."""
+    posterior = Posterior.by(Density(start)) if isinstance(start, Mixture) else start
+    plain = MomentMStep(scale="trace")
+    pooled = plain.update(summarized(source, posterior, plain)).covariances
     share = torch.finfo(source.dtype).eps ** 0.7
-    profiles = [diagonal(w).amin(0) + floor for w, floor in zip(within, least, strict=True)]
-    return least, tuple(profile / profile.mean() * share for profile in profiles)
+    floors = tuple(diagonal(factor).amin(0) * share for factor in pooled)
+    shared = settings.algorithm == "shared"
+    steps = _Steps(source, WhitenedMStep(settings.shrinkage or 0.0), shared, floors)
+    if not isinstance(start, Mixture):
+        first = pooled if shared else tuple(factor[:, None] for factor in pooled)
+        start = steps.flip_flop(posterior, first, _FIRST_SWEEPS)
+    return run(steps, start, settings.limits(_MAX_ITER, _TOL))
 
 
-def fit_standard(
-    source: Source, start: Posterior | Mixture, settings: Settings, shared: bool
-) -> Batch:
-    posterior = Posterior.by(Density.of(start)) if isinstance(start, Mixture) else start
-    steps = StandardSteps(source, shared, settings.shrinkage or 0.0, *_floors(source, posterior))
-    mixture = start if isinstance(start, Mixture) else steps.start(start)
-    count, k = mixture.weights.shape
-    result = run(steps, State(mixture, mixture.weights[:, 0] * 0), settings.limits(_MAX_ITER, _TOL))
-    state, parameters = result.state, [free_parameters(k, source.dims, shared)] * count
-    ends = result.n_iter, result.converged
-    return Batch(state.mixture, state.rule, [0.0] * count, *ends, parameters, [True] * count)
+def mean_log_likelihood(source: Source, density: Density) -> tuple[Tensor, Tensor]:
+    """Return it in two (R,) parts, whose sum would round away the differences in float32."""
+    typical = density.peaks.amax(1) - source.p / 2
+
+    def sums(chunk: Chunk) -> list[Tensor]:
+        joint = chunk.anchor(density.log_joint(chunk.x)).logsumexp(1) - typical[:, None]
+        return [chunk.weigh(joint).sum(1)]
+
+    return typical, source.sum(sums, density.width)[0] / source.total
+
+
+@dataclass(frozen=True, eq=False)
+class _Expectation:
+    density: Density
+    likelihood: Tensor  # (R,)
+    gain: Tensor  # (R,) over the last E-step's
+
+
+@dataclass(frozen=True, eq=False)
+class _Steps:
+    source: Source
+    m_step: WhitenedMStep
+    shared: bool
+    floors: Factors  # each slice's least variance, without which the likelihood has no bound
+
+    def expect(self, mixture: Mixture, last: _Expectation | None, iteration: int) -> _Expectation:
+        density = Density(mixture)
+        likelihood = torch.add(*mean_log_likelihood(self.source, density))
+        if last is None:
+            return _Expectation(density, likelihood, torch.full_like(likelihood, math.inf))
+        rounding = likelihood.abs() * 2 * torch.finfo(likelihood.dtype).eps
+        return _Expectation(density, likelihood, (likelihood - last.likelihood - rounding).relu())
+
+    def maximize(
+        self, mixture: Mixture, expectation: _Expectation, iteration: int
+    ) -> tuple[Mixture, Tensor]:
+        posterior = Posterior.by(expectation.density)
+        return self.flip_flop(posterior, mixture.factors, _SWEEPS), expectation.gain
+
+    def flip_flop(self, posterior: Posterior, factors: Factors, sweeps: int) -> Mixture:
+        if not self.shared:
+            posterior = posterior.each_on_its_own()
+        for _ in range(sweeps if len(factors) > 1 else 1):
+            found = summarized(self.source, posterior, self.m_step, Kronecker(factors))
+            pairs = zip(self.m_step.update(found).covariances, self.floors, strict=True)
+            factors = tuple(add_diagonal(f, (least - diagonal(f)).relu()) for f, least in pairs)
+        return Mixture(shares_of(found.sizes.flatten(1)), found.means.flatten(1, -2), factors)

@@ -1,1 +1,1 @@
-"""Finish: turn the chosen grouping into a linear rule and a mixture."""
+"""Finish: give the chosen grouping a linear rule and a mixture, on all rows."""

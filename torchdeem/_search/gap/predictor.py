@@ -1,117 +1,113 @@
 """Left-out predictions of a partition from the data, so that it cannot confirm itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, normalize, pad
+from torch.nn.functional import normalize
 
-from .cuts import standardised
-from .rows import along_modes
-from .scan import Filters
+from ..._algebra.linalg import cholesky, identity_like, standardised
+from ..._algebra.random import uniform_like
+from ..._algebra.ridge import Ridge, free_of, penalty_ladder, restored
+from ..prepare.rows import Rows, View
+from .cuts import LEAST_SHARE
+from .filters import Filters
 
 SCREENED = 32  # filters in a regression
+
+_VIEWS = ("standardised", "half whitened", "whitened")
+_RANK = 600
 _FOLDS = 4
-_RIDGE, WINDOW_RIDGE = 0.02, 0.002  # Neighbours are nearly collinear, so theirs is smaller.
-_PLAIN = 0.25  # of the variance: about what a cut along the first component explains in images
-_CONFOUNDED = 0.5  # covariates that explain more of a target's variance than this keep it
+_RIDGE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    left_out: Tensor  # (V, n, n) from `Spectra`
-    design: Tensor  # (c, n)
-    gram: Tensor  # (n, n) of the standardised rows
-    filters: Filters | None = None
-    preference: float = 0.25  # for what is hidden, as a power
-    windows: bool = True  # whether a window around the strongest filters is tried too
+    """Ridge regressions in the dense views, and on the filters that suit each target."""
 
-    def __call__(self, targets: Tensor) -> Tensor:
-        """Scores (C, n) for `targets` (C, n), each from the view that predicts it best.
+    views: tuple[View, ...]
+    ridge: Ridge  # for each view and penalty
+    filters: Filters
 
-        A target that no view predicts gets zeros. Leaving a row out moves the mean away from it,
-        which would else look like a perfect gap.
+    @classmethod
+    def of(cls, rows: Rows) -> "Predictor":
+        """Prepare the regressions on `rows`.
+
+        Whitening lifts a difference that has an edge, or no place in the usual correlations, into
+        the leading components.
         """
-        free = targets - targets @ self.design.T @ self.design
-        scores = free @ self.left_out
-        if self.filters is not None:
-            scores = torch.cat(
-                [scores, torch.stack(_cross_fitted(self.filters, free, self.windows))]
-            )
-        fit, view = (standardised(scores) * free).sum(2).max(0)
-        best = scores.take_along_dim(view[None, :, None], 0)[0] * (fit > 0)[:, None]
-        return best if len(self.design) == 1 else restored(best, targets, self.design)
+        rows = _dithered(rows)
+        views = tuple(rows.view(name, _RANK) for name in rows.distinct(_VIEWS))
+        parts = [view.components for view in views]
+        bases = [Ridge.of_components(c, penalty_ladder(c), rows.design).basis for c in parts]
+        return cls(views, Ridge.of(torch.cat(bases), rows.design), Filters.of(rows))
 
-    def hiddenness(self, targets: Tensor) -> Tensor:
-        """(C,) from 1 up, the less of the rows' variance each target explains.
+    @property
+    def rows(self) -> Rows:
+        """The rows that are predicted."""
+        return self.filters.rows
 
-        Clusters that explain much of it are for k-means and the graph to find.
+    @property
+    def white(self) -> Tensor:
+        """The (V, n, r) principal components of the views, each of unit variance."""
+        return torch.stack([view.components.vectors for view in self.views]) * len(self.rows) ** 0.5
+
+    def __call__(self, targets: Tensor, *, screen: bool = True) -> Tensor:
+        """Score `targets` (C, n), each by the regression that predicts it best.
+
+        A target that none predicts gets zeros. Leaving a row out moves the mean away from it,
+        which would otherwise look like a perfect gap.
         """
-        unit = standardised(targets)
-        explained = (unit @ self.gram * unit).mean(1) / self.gram.trace()
-        return (explained / _PLAIN).clamp(1e-3, 1) ** -self.preference
+        design = self.ridge.design
+        free = free_of(targets, design)
+        scores = self.ridge.left_out(free)
+        if screen:
+            scores = torch.cat([scores, _cross_fitted(self.filters.responses, free)[None]])
+        fit, way = (standardised(scores) * free).sum(2).max(0)
+        best = scores.take_along_dim(way[None, :, None], 0)[0] * (fit > 0)[:, None]
+        return restored(best, targets, design)
+
+    def views_for(self, targets: Tensor) -> tuple[View, ...]:
+        """Return the dense views, and one of the filters that suit `targets` (K, n)."""
+        pulls = standardised(free_of(targets, self.ridge.design)) @ self.filters.responses.T
+        chosen = pulls.abs().topk(min(SCREENED, pulls.shape[1])).indices.unique()
+        return (*self.views, self.filters.view(chosen))
 
 
-def restored(scores: Tensor, targets: Tensor, design: Tensor) -> Tensor:
-    """`scores` with the part of their gap that went out with the covariates, as in ANCOVA."""
-    targets = targets - targets.mean(1, keepdim=True)
-    lost = targets @ design.T @ design
-    whole, free = (part.square().sum(1, keepdim=True) for part in (targets, targets - lost))
-    slope = (scores * (targets - lost)).sum(1, keepdim=True) / free
-    return scores + torch.where(free > whole * (1 - _CONFOUNDED), slope, 0) * lost
+def _cross_fitted(responses: Tensor, targets: Tensor) -> Tensor:
+    """Regress each of `targets` (C, n) on the `responses` (F, n) that correlate most with it.
 
-
-def _cross_fitted(filters: Filters, targets: Tensor, windows: bool) -> list[Tensor]:
-    """Ridge regressions on the filters that correlate most with each target, and on a window.
-
-    Both are chosen without the fold that they predict. The rows are in random order.
+    Those are chosen, as well as fitted, without the fold that they predict.
     """
-    folds = torch.arange(targets.shape[1], device=targets.device) % _FOLDS
+    n = targets.shape[1]
+    folds = torch.arange(n, device=targets.device) % _FOLDS
     taught = (folds != torch.arange(_FOLDS, device=targets.device)[:, None]).to(targets.dtype)
-    centred = (targets[:, None] - (targets @ taught.T / taught.sum(1))[..., None]) * taught
-    pulls = (centred.flatten(0, 1) @ filters.responses.T).abs_()
-    chosen = strongest(pulls, SCREENED)
-    # As in an adaptive ridge: filters chosen by chance must not drown a few strong ones.
-    weights = normalize(pulls.gather(1, chosen), torch.inf).pow_(4) / _RIDGE**0.5
-    found = [_ridge(filters.responses, chosen, weights, centred, taught)]
-    if windows and (lattice := filters.lattice):
-        peaks = normalize(pulls[:, lattice.filters], torch.inf).pow_(4)
-        places = (torch.arange(size, device=peaks.device) for size in lattice.shape)
-        kernels = [1 / (1 + (at[:, None] - at).to(peaks.dtype).square() / 8) ** 2 for at in places]
-        around = along_modes(peaks, lattice.shape, kernels)
-        window = around.topk(min(2 * SCREENED, around.shape[1]), sorted=False).indices
-        even = torch.full_like(window, WINDOW_RIDGE**-0.5, dtype=peaks.dtype)
-        found.append(_ridge(lattice.values, window, even, centred, taught))
-    return found
+    counts = taught.sum(1, keepdim=True)
+    centred = (
+        targets[:, None] - (targets @ taught.T)[..., None] / counts
+    ) * taught  # (C, folds, n)
+    pulls = centred @ responses.T
+    strength, chosen = pulls.abs().topk(min(SCREENED, len(responses)), sorted=False)
+    # As in an adaptive ridge, filters that were chosen by chance must not drown a few strong ones.
+    weights = normalize(strength, torch.inf, dim=2).pow(4)[..., None] / _RIDGE**0.5
+    features = responses[chosen]  # (C, folds, m, n)
+    features = features.sub_(features @ (taught / counts)[..., None]).mul_(weights)
+    gram = (features * taught[:, None]) @ features.mT
+    lower = cholesky(gram.add_(identity_like(gram), alpha=n))
+    slopes = torch.cholesky_solve(pulls.gather(2, chosen)[..., None] * weights, lower)
+    return ((slopes.mT @ features)[:, :, 0] * (1 - taught)).sum(1)
 
 
-def _ridge(
-    features: Tensor, chosen: Tensor, weights: Tensor, targets: Tensor, taught: Tensor
-) -> Tensor:
-    """(C, n) predictions of `targets` (C, folds, n) in the rows that a fold has not `taught`.
+def _dithered(rows: Rows) -> Rows:
+    """Spread each two-valued entry evenly over its step, so that alone it has no gap.
 
-    `chosen` (C * folds, m) picks among `features` (F, n), and each has the ridge `weights`⁻². That
-    copy is large, so it is centred and scaled through its Gram matrix.
+    Only such an entry reaches Bhatia and Davis's bound on the variance. One whose rarer value is
+    too rare for a cut is left as it is.
     """
-    shape, counts = (*targets.shape[:2], -1), taught.sum(1)[:, None, None]
-    seen = features.index_select(0, chosen.flatten()).view(*shape, taught.shape[1])
-    seen, weights = seen.mul_(taught[:, None]), weights.view(*shape, 1)
-    sums = torch.stack([targets, taught.expand_as(targets)], 2) @ seen.mT
-    pulls, means = sums[:, :, :1].mT, sums[:, :, 1:].mT / counts
-    gram = (seen @ seen.mT).addcmul_(means * counts, means.mT, value=-1)
-    gram.mul_(weights).mul_(weights.mT).diagonal(dim1=2, dim2=3).add_(taught.shape[1])
-    slopes = torch.cholesky_solve(weights * pulls, torch.linalg.cholesky_ex(gram).L) * weights
-    scores = embedding_bag(chosen, features, per_sample_weights=slopes.view_as(chosen), mode="sum")
-    return ((scores.view_as(targets) - (slopes * means).sum(2)) * (1 - taught)).sum(1)
-
-
-def strongest(values: Tensor, count: int) -> Tensor:
-    """About the `count` largest of each row: those of a long row are taken among block maxima."""
-    block = values.shape[1] // (16 * count)
-    if block < 2:
-        return values.topk(min(count, values.shape[1]), sorted=False).indices
-    maxima, within = (
-        pad(values, (0, -values.shape[1] % block), value=-1).unflatten(1, (block, -1)).max(1)
-    )
-    top = maxima.topk(count, sorted=False).indices
-    return within.gather(1, top) * maxima.shape[1] + top
+    low, high = rows.x.amin(0), rows.x.amax(0)
+    bound, steps = -low * high, high - low
+    steps = steps * ((rows.variances > 0.999 * bound) & (bound > steps.square() * LEAST_SHARE / 2))
+    if not steps.any():
+        return rows
+    noise = uniform_like(rows.x, rows.x.shape, torch.Generator().manual_seed(0))
+    return replace(rows, x=rows.x + free_of(noise.T, rows.design).T * steps)

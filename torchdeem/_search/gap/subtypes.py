@@ -11,89 +11,147 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._linalg import eigh
-from ..._records import take
-from ..._steps.kmeans import best_run, kmeans_runs
-from ..evidence import gap, weakest_gap
-from ..labels import indicators
-from .cuts import standardised
+from ..._algebra.kmeans import kmeans
+from ..._algebra.labels import indicators
+from ..._algebra.linalg import eigh, standardised
+from ..._algebra.pca import Components
+from ..._algebra.records import Rule, take
+from ..finish.rule import best_regression
+from ..grouping import Grouping
+from ..prepare.rows import Rows
+from ..separation import GAP_ROWS, critical_gap, gap, weakest_gap
+from ..settings import Settings
 from .predictor import SCREENED, Predictor
-from .rule import ridge_scores
-from .search import Views
-from .views import of_directions
 
+FEWEST_CONTROLS, FEWEST_A_SUBTYPE = 10, 5
+
+_NUMBERS = 2**24  # in the rows that are searched
 _ROUNDS, _FINALISTS = 4, 4
+_CRITICAL = critical_gap(2) / 4  # The controls leave a search far less room for chance.
 
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """S assignments of the search's rows to K subtypes."""
+    """S assignments of the rows to K subtypes."""
 
-    scores: Tensor  # (S, K, n) left out: 0 at the controls' mean, 1 at that of the subtype
+    scores: Tensor  # (S, K, n) left out: 0 at the controls' mean, and 1 at that of the subtype
     labels: Tensor  # (S, n), -1 for controls
     gain: Tensor  # (S,) how well the data predicts them
 
     @property
+    def members(self) -> Tensor:
+        """The (S, K, n) indicators of the subtypes."""
+        return indicators(self.labels, self.scores.shape[1], self.scores.dtype)
+
+    @property
     def loadings(self) -> Tensor:
-        """(S, K, n) each patient's severity, in the row of their subtype."""
-        members = indicators(self.labels, self.scores.shape[1], self.scores.dtype)
-        return members * (self.scores + 1).div(2).clamp(0.5, 1.5)  # Halfway, against their noise.
+        """Each patient's severity in the row of their subtype, shrunk halfway to 1 for its noise."""
+        return self.members * ((self.scores + 1) / 2).clamp(0.5, 1.5)
 
 
-def directions(views: Views, controls: Tensor) -> tuple[Tensor, Tensor]:
-    """The patients' departures in each view, as eigenvalues (V, m) and vectors (V, m, m)."""
+def search(rows: Rows, settings: Settings) -> tuple[Grouping, Rows, Tensor]:
+    """Find the subtypes. Their rule has no intercepts, since it measures from the controls' mean.
+
+    Also returns the rows that were searched, and (2K, n) columns that describe their disease.
+    """
+    rows = _balanced(rows)
+    controls, given = rows.per_row.reference, rows.per_row.start
+    assert controls is not None
+    counts, predict, found = _counts(controls, settings), Predictor.of(rows), {}
+    departures = _departures(predict, controls)
+    for k in counts:
+        if given is None:
+            guesses = _first_guesses(departures, controls, k, settings.generator)
+        else:
+            guesses = given[None].masked_fill(controls, -1)
+        found[k] = _best_rays(predict, guesses, k)
+        settings.progress.tick()
+    gaps = {k: float(_weakest_border(found[k])) if k > 1 else 0.0 for k in counts}
+    k = max((k for k in counts if gaps[k] > _CRITICAL), default=counts[0])
+    rays, significant = found[k], k == 1 or gaps[k] > -_CRITICAL
+    best = Grouping("subtypes", "controls", k, rays.labels[0], significant, gaps[k], fixed=True)
+    best = replace(best, rule=_rule(predict, rays), shrinkage=settings.usual_shrinkage)
+    tried = [replace(best, k=each).candidate("gap", gaps[each], each == k) for each in counts]
+    return replace(best, tried=tried), rows, torch.cat([rays.members[0], rays.loadings[0]])
+
+
+def _balanced(rows: Rows) -> Rows:
+    """Keep as many rows as the search can use, of which the smaller group gets its share."""
+    controls = rows.per_row.reference
+    assert controls is not None
+    if len(rows) > GAP_ROWS:
+        turns = torch.where(controls, controls.cumsum(0) * 1.5, (~controls).cumsum(0))
+        rows = rows.some(turns.argsort(stable=True)[:GAP_ROWS].sort().values)
+    return rows.within(_NUMBERS)
+
+
+def _counts(controls: Tensor, settings: Settings) -> list[int]:
+    healthy, ill = int(controls.sum()), int((~controls).sum())
+    if healthy < FEWEST_CONTROLS:
+        raise ValueError(
+            f"reference marks {healthy} distinct controls that have a say, and at least "
+            f"{FEWEST_CONTROLS} are needed to tell ordinary variation. Add controls, or leave "
+            "reference out."
+        )
+    asked = sorted(settings.clusters)
+    if not (counts := [k for k in asked if k * FEWEST_A_SUBTYPE <= ill]):
+        raise ValueError(
+            f"reference leaves {ill} distinct patients, too few for {asked[0]} subtypes of at "
+            f"least {FEWEST_A_SUBTYPE}. Ask for fewer, and check that it is true for controls only."
+        )
+    return counts
+
+
+def _departures(predict: Predictor, controls: Tensor) -> Components:
+    """Decompose the directions of the m patients from the controls' mean, in several views."""
     ill, healthy = (~controls).nonzero()[:, 0], controls.nonzero()[:, 0]
-    responses = views.filters.responses
+    responses = predict.filters.responses
     deviations = responses - responses[:, healthy].mean(1, keepdim=True)
     deviations /= (deviations[:, healthy].square().mean(1, keepdim=True) + 0.05).sqrt()
     excess = deviations[:, ill].square().clamp_max(16).mean(1)
-    local = deviations[excess.topk(min(8 * SCREENED, len(excess))).indices]
-    grams = torch.cat([of_directions(views.grams, views.rows.x.shape[1]), (local.T @ local)[None]])
-    grams = grams - grams[:, healthy].mean(1, keepdim=True)
-    grams = grams - grams[:, :, healthy].mean(2, keepdim=True)
+    local = deviations[excess.topk(min(8 * SCREENED, len(excess))).indices].T
+    points = [normalize(view.components.scores) for view in predict.views] + [local]
+    points = [each - each[healthy].mean(0) for each in points]
+    grams = torch.stack([each @ each.T for each in points])
     values, vectors = eigh(grams[:, healthy][:, :, healthy])
     shared, own = grams[:, ill][:, :, healthy] @ vectors, grams[:, ill][:, :, ill]
     faded = []
     for rank in (min(10, len(healthy) // 2), len(healthy) // 2):  # Ridge inverses, by Woodbury.
-        ridge = values[:, -rank, None].maximum(values[:, -1:] * 1e-4).clamp_min(1e-18)
+        ridge = values[:, rank - 1, None].maximum(values[:, :1] * 1e-4).clamp_min(1e-18)
         faded.append(own - (shared / (values.relu() + ridge)[:, None]) @ shared.mT)
     grams = torch.cat(faded)
     scale = grams.diagonal(dim1=1, dim2=2).clamp_min(1e-18).rsqrt()
-    values, vectors = eigh(grams * scale[:, None] * scale[..., None])
-    return values.flip(1).relu(), vectors.flip(2)
+    return Components.of_gram(grams * scale[:, None] * scale[..., None])
 
 
-def first_guesses(
-    spectra: tuple[Tensor, Tensor], controls: Tensor, k: int, generator: torch.Generator
+def _first_guesses(
+    departures: Components, controls: Tensor, k: int, generator: torch.Generator
 ) -> Tensor:
-    """(S, n) labels, by k-means on a few components of those directions."""
-    values, vectors = (part[..., : 2 * k + 4] for part in spectra)
-    columns = torch.arange(values.shape[1], device=values.device)
-    points = vectors * values[:, None] ** 0.25
-    points = normalize(
-        torch.cat([points * (columns < rank) for rank in (k, k + 2, 2 * k + 4)]), dim=2
-    )
-    found = best_run(*kmeans_runs(points - points.mean(1, keepdim=True), k, generator, 4))
-    labels = found.new_full((len(found), len(controls)), -1)
-    return labels.masked_scatter(~controls, found)[: 1 if k == 1 else None]
+    """Return (S, n) labels, by k-means on a few components of those directions."""
+    leading = departures.leading(2 * k + 4)
+    points = leading.vectors * leading.squares[:, None] ** 0.25
+    columns = torch.arange(points.shape[2], device=points.device)
+    points = torch.cat([points * (columns < rank) for rank in (k, k + 2, 2 * k + 4)])
+    points = normalize(points, dim=2)[: 1 if k == 1 else None]
+    found = kmeans(points - points.mean(1, keepdim=True), k, generator, 4)[:, 0]
+    return found.new_full((len(found), len(controls)), -1).masked_scatter(~controls, found)
 
 
-def best_rays(predict: Predictor, guesses: Tensor, k: int) -> Rays:
-    """All `guesses` (S, n) are refined in the dense views, and the best with the filters too."""
-    ones = predict.design.new_ones(len(guesses), k, guesses.shape[1])
-    rays = _refined(replace(predict, filters=None), Rays(ones, guesses, ones[:, 0, 0]), _ROUNDS)
-    rays = _refined(replace(predict, windows=False), rays, 1)
-    rays = _refined(
-        predict, take(rays, rays.gain.topk(min(_FINALISTS, len(guesses))).indices), _ROUNDS
-    )
+def _best_rays(predict: Predictor, guesses: Tensor, k: int) -> Rays:
+    """Refine all `guesses` (S, n) in the dense views, and the best with the filters too."""
+    ones = predict.rows.x.new_ones(len(guesses), k, guesses.shape[1])
+    rays = _refined(predict, Rays(ones, guesses, ones[:, 0, 0]), _ROUNDS, screen=False)
+    rays = _refined(predict, rays, 1, screen=True)
+    finalists = take(rays, rays.gain.topk(min(_FINALISTS, len(guesses))).indices)
+    rays = _refined(predict, finalists, _ROUNDS, screen=True)
     return take(rays, rays.gain.argmax()[None])
 
 
-def _refined(predict: Predictor, rays: Rays, rounds: int) -> Rays:
+def _refined(predict: Predictor, rays: Rays, rounds: int, screen: bool) -> Rays:
     controls = rays.labels[0] < 0
     for _ in range(rounds):
         targets = rays.loadings
-        scores = predict(targets.flatten(0, 1)).view_as(targets)
+        scores = predict(targets.flatten(0, 1), screen=screen).view_as(targets)
         fit = (standardised(scores) * standardised(targets)).mean(2).clamp(0, 0.9999)
         scores = _in_severities(scores, rays.labels)[0]
         labels = scores.argmax(1).masked_fill(controls, -1)
@@ -102,7 +160,7 @@ def _refined(predict: Predictor, rays: Rays, rounds: int) -> Rays:
 
 
 def _in_severities(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """`scores` (S, K, n) from 0 at the controls to 1 at each subtype, and what multiplied them."""
+    """Map `scores` (S, K, n) to 0 at the controls and 1 at each subtype. Also give the factors."""
     members = indicators(labels + 1, scores.shape[1] + 1, scores.dtype)
     shares = members / members.sum(2, keepdim=True).clamp_min(1)
     scores = scores - (scores * shares[:, :1]).sum(2, keepdim=True)
@@ -111,30 +169,31 @@ def _in_severities(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return scores * scale, scale
 
 
-def weakest_border(rays: Rays) -> Tensor:
-    """The least gap between two subtypes, in their own spread or the controls' if that is wider.
+def _weakest_border(rays: Rays) -> Tensor:
+    """Return the least gap between two subtypes, in their own spread or the controls' if wider.
 
     A gap that the controls have too, such as one between scanners, then counts for nothing.
     """
-    scores, labels, k = rays.scores, rays.labels[0], rays.scores.shape[1]
-    members = indicators(labels, k, scores.dtype)
+    scores, members = rays.scores[0], rays.members[0]
     sizes = members.sum(1, keepdim=True)
-    means = members @ scores[0].T / sizes.clamp_min(1)
+    means = members @ scores.T / sizes.clamp_min(1)
     margins = means.diagonal()[:, None] - means
-    healthy = scores[0][:, labels < 0]
+    healthy = scores[:, rays.labels[0] < 0]
     spreads = torch.cdist(healthy, healthy) / healthy.shape[1] ** 0.5
     rows = (sizes - 1).clamp_min(1e-9)
     gaps = gap(((margins + margins.T) / (2 * spreads)).nan_to_num(0, 1e3), rows, rows.T)
     gaps.diagonal().fill_(torch.inf)
-    return gaps.amin().minimum(weakest_gap(scores, members[None])[0])
+    return gaps.amin().minimum(weakest_gap(rays.scores, rays.members)[0])
 
 
-def ray_coefficients(views: Views, rays: Rays) -> Tensor:
-    """(K, p) whose scores, from the controls' mean, are the logits of the subtypes."""
-    members = indicators(rays.labels, rays.scores.shape[1], rays.scores.dtype)
-    targets = (members * rays.scores.clamp(0.25, 2))[0]
-    coef, scores = ridge_scores(views.rows, views.linear, views.filters, targets)
-    scores, scale = _in_severities(scores[None], rays.labels)
-    elsewhere = 1 - members
+def _rule(predict: Predictor, rays: Rays) -> Rule:
+    """Make coefficients whose scores, from the controls' mean, are the logits of the subtypes."""
+    targets = (rays.members * rays.scores.clamp(0.25, 2))[0]
+    regression = best_regression(predict.views_for(targets), targets)
+    scores, scale = _in_severities(regression.left_out[None], rays.labels)
+    elsewhere = 1 - rays.members
     noise = (scores.square() * elsewhere).sum() / elsewhere.sum()
-    return views.rows.for_sample(coef * scale[0] / noise.clamp_min(1e-3))[0]
+    coef = regression.coefficients(regression.fitted) * scale[0] / noise.clamp_min(1e-3)
+    coef = coef * (predict.rows.variances > 0)
+    lifted = predict.rows.lifted(Rule(coef[None], torch.zeros_like(scale[..., 0])))
+    return Rule(lifted.coef, torch.zeros_like(lifted.intercept))

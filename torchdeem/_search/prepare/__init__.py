@@ -1,1 +1,1 @@
-"""Prepare: from the drawn rows to the one record that a search sees."""
+"""Prepare: from the drawn rows to centred, scaled and complete ones, free of the covariates."""

@@ -1,4 +1,7 @@
-"""Find a centre and units in which float32 is safe, and carry models in and out of them."""
+"""Find a centre and units in which float32 is safe, and carry models in and out of them.
+
+The default also sets lone far rows aside, and evens out slices that are in wildly other units.
+"""
 
 import math
 from dataclasses import replace
@@ -6,56 +9,83 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._algebra.kmeans import affordable_runs, kmeans
+from ..._algebra.modes import Dims, outer, slice_means
+from ..._algebra.records import Mixture, Model, Rule
 from ..._data.source import Chunk, Scaling, Source
-from ..._kronecker import Dims, diagonal, outer, slice_means
-from ..._low_rank import is_thin
-from ..._records import Mixture, Model, Rule
-from ..._steps.covariance import add_diagonal
-from ..._steps.sums import Posterior, cluster_means
+from ..em.passes import Posterior, summarized
 from ..settings import Settings
-from .kmeans import kmeans_labels
+from .rows import Rows
 
-_FAR = 3.0  # an outlier is this many times further out than nine rows in ten
-_WILD, _TAMED = 10.0, 4.0  # ratios of slices' spreads that call for new units, and that stay
+FAR = 3.0  # An outlier is this many times further out than nine rows in ten.
+
+_WILD, _TAMED = 10.0, 4.0  # ratios of slices' spreads that call for new units, and that may stay
 
 
-def find_scaling(sample: Source, settings: Settings, robust: bool) -> tuple[Scaling, Source]:
-    """The scaling for all of the data, and the sample in it."""
-    step = math.ceil(sample.n / 3)  # The median of three rows that lie far apart in the file.
+def scaled(sample: Source, settings: Settings) -> Source:
+    """Present the uncentred `sample` in the scaling that all rows are to get."""
+    sample = _centred(sample.scaled(_safe_scaling(sample)), settings)
+    if not settings.robust:
+        return sample
+    for _ in range(2):  # A wild slice can hide an outlier, which in turn hides how wild it is.
+        if (even := _even_units(sample, settings)) is None:
+            break
+        old = sample.sure_scaling
+        units = tuple(map(torch.mul, even, old.units)) if old.units else tuple(even)
+        sample = _centred(sample.scaled(replace(old, units=units)), settings)
+    radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * FAR
+    return replace(sample, scaling=replace(sample.sure_scaling, radius=radius))
+
+
+def to_data_units(mixture: Mixture, rule: Rule | None, scaling: Scaling) -> Model:
+    """Make the model of the data from that of the rows as `scaling` presents them."""
+    if scaling.units is not None:
+        mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in scaling.units])
+    return Model(scaling.center, mixture, rule)
+
+
+def to_scaled_units(model: Model, scaling: Scaling) -> Model:
+    """Undo `to_data_units`, for any `scaling`. The centre is then zero."""
+    shift, rule = model.center - scaling.center, model.rule
+    mixture = replace(model.mixture, means=model.mixture.means + shift)
+    if rule is not None:
+        rule = Rule(rule.coef, rule.intercept - rule.coef @ shift)
+    if scaling.units is not None:
+        mixture, rule = _rescaled(mixture, rule, list(scaling.units))
+    return Model(torch.zeros_like(shift), mixture, rule)
+
+
+def _rescaled(
+    mixture: Mixture, rule: Rule | None, units: list[Tensor]
+) -> tuple[Mixture, Rule | None]:
+    scale = outer(units)
+    rule = None if rule is None else Rule(rule.coef / scale, rule.intercept)
+    return Mixture(mixture.weights, mixture.means * scale, mixture.covariance.rescaled(units)), rule
+
+
+def _safe_scaling(sample: Source) -> Scaling:
+    """Centre on the median of three rows, and scale by a power of two, which rounds nothing."""
+    step = math.ceil(sample.n / 3)
     three = sample.map(lambda chunk: chunk.x[(step // 2 - chunk.rows.start) % step :: step])
     pivot = three[0] if len(three) < 3 else three[0].clamp(three[1:].amin(0), three[1:].amax(0))
     spans = sample.map(lambda chunk: (chunk.x - pivot).abs_().amax(1))
     span = float(torch.where(spans > 0, spans, torch.nan).nanmedian().nan_to_num(1))
-    scaling = Scaling(pivot)
-    if not 2**-10 < span < 2**14:  # A power of two, so that scaling rounds nothing.
-        scale = 2.0 ** -max(-120, min(120, round(math.log2(span))))
-        units = [pivot.new_full((size,), 1 if m else scale) for m, size in enumerate(sample.dims)]
-        scaling = Scaling(pivot, tuple(units), scale=scale)
-
-    scaling, sample = _centred(sample.scaled(scaling), scaling, settings, robust)
-    if not robust:
-        return scaling, sample
-    for _ in range(2):  # A wild slice can hide an outlier, which in turn hides how wild it is.
-        if (even := _evened(sample, settings)) is None:
-            break
-        units = list(map(torch.mul, even, scaling.units)) if scaling.units else even
-        scaling = replace(scaling, units=tuple(units))
-        scaling, sample = _centred(sample.scaled(scaling), scaling, settings, robust)
-    radius = sample.map(lambda chunk: chunk.x.norm(dim=1)).max() * _FAR
-    return replace(scaling, radius=radius), sample
+    if 2**-10 < span < 2**14:
+        return Scaling(pivot)
+    scale = 2.0 ** -max(-120, min(120, round(math.log2(span))))
+    units = [pivot.new_full((size,), 1 if mode else scale) for mode, size in enumerate(sample.dims)]
+    return Scaling(pivot, tuple(units), scale=scale)
 
 
-def _centred(
-    sample: Source, scaling: Scaling, settings: Settings, robust: bool
-) -> tuple[Scaling, Source]:
+def _centred(sample: Source, settings: Settings) -> Source:
     """Move the centre to the mean. From a row of the data, a constant entry moves by exactly 0."""
-    if robust:
+    if settings.robust:
         sample = _without_outliers(sample, max(settings.clusters))
+    scaling = sample.sure_scaling
     shift = sample.sum(lambda chunk: [chunk.add_rows(chunk.x)])[0] / sample.total
     if scaling.units is not None:
         shift = shift / outer(scaling.units)
-    scaling = replace(scaling, center=scaling.center + shift)
-    return scaling, sample.scaled(scaling).settled()
+    return sample.scaled(replace(scaling, center=scaling.center + shift)).settled()
 
 
 def _without_outliers(sample: Source, k: int) -> Source:
@@ -64,68 +94,65 @@ def _without_outliers(sample: Source, k: int) -> Source:
         return sample
     distance = sample.map(lambda chunk: chunk.x.norm(dim=1))
     bulk = distance.sort().values[min(sample.n - 1, math.ceil(sample.n * 0.9)) - 1]
-    far = (distance > _FAR * bulk) & (bulk > 0)
+    far = (distance > FAR * bulk) & (bulk > 0)
     if sample.per_row.known is not None:
         far &= sample.per_row.known < 0
     if not far.any():
         return sample
-    suspects = sample.map(lambda chunk: chunk.x[far[chunk.rows]])
-    suspects = suspects / distance[far].min()
-    company = torch.cat(
-        [
-            (torch.cdist(block, suspects) < 0.5 * block.norm(dim=1, keepdim=True)).sum(1)
-            for block in suspects.split(256)
-        ]
-    )
-    lonely = far.masked_scatter(far, company < (3 if sample.n >= 50 else 2))
-    given = sample.per_row.weight
-    weight = (~lonely).to(sample.dtype) * (1 if given is None else given)
-    per_row = replace(sample.per_row, weight=weight)
-    return replace(sample, per_row=per_row, total=float(weight.sum()))
+    suspects = sample.map(lambda chunk: chunk.x[far[chunk.rows]]) / distance[far].min()
+    company = [
+        (torch.cdist(block, suspects) < 0.5 * block.norm(dim=1, keepdim=True)).sum(1)
+        for block in suspects.split(256)
+    ]
+    lonely = far.masked_scatter(far, torch.cat(company) < (3 if sample.n >= 50 else 2))
+    return sample.only(~lonely)
 
 
-def _evened(sample: Source, settings: Settings) -> list[Tensor] | None:
-    """Units that bring slices of wildly other spread to the rest, if there are any."""
+def _even_units(sample: Source, settings: Settings) -> list[Tensor] | None:
+    """Find units that bring slices of wildly other spread to the rest, if there are any."""
 
     def sums(chunk: Chunk) -> list[Tensor]:
         return [chunk.add_rows(chunk.x.square()), chunk.add_rows(chunk.x.abs())]
 
-    variances, sizes = _of_slices(torch.stack(sample.sum(sums)), sample)
+    variances, sizes = _of_slices(torch.stack(sample.sum(sums)) / sample.total, sample.dims)
     # A slice that is quiet because it is rarely anything but zero is not in small units.
     dense = sizes > 0.3 * variances.sqrt()
     ratios = _excesses(variances, dense, sample.dims)
     if not ratios.log().abs().max() > math.log(_WILD):
         return None
     # A slice may be wide because it separates the clusters: what counts is its spread within them.
-    if not all(map(_harmless, ratios.split(sample.dims))):
-        other = _excesses(_within_clusters(sample, settings), dense, sample.dims)
+    if not all(map(_is_harmless, ratios.split(sample.dims))):
+        within = _of_slices(_variances_within_clusters(sample, settings), sample.dims)
+        other = _excesses(within, dense, sample.dims)
         ratios = torch.where(other.log().abs() < ratios.log().abs(), other, ratios)
     return list(ratios.reciprocal().to(sample.device).split(sample.dims))
 
 
-def _of_slices(sums: Tensor, sample: Source) -> Tensor:
-    """From sums over the rows (..., p), the means of all slices, mode after mode, on the host."""
-    return torch.cat(slice_means(sums / sample.total, sample.dims), -1).cpu()
+def _of_slices(values: Tensor, dims: Dims) -> Tensor:
+    """Average (..., p) over all slices, mode after mode, and bring that to the host."""
+    return torch.cat(slice_means(values, dims), -1).cpu()
 
 
-def _harmless(ratios: Tensor) -> bool:
-    """Whether no slice is lowered, and too few are raised to drown what the others show.
+def _is_harmless(ratios: Tensor) -> bool:
+    """Tell whether no slice is lowered, and too few are raised to drown what the others show.
 
     The dead units of an encoder are such slices.
     """
     return bool(ratios.max() <= 1 and (ratios < 1).sum() * _WILD < len(ratios))
 
 
-def _within_clusters(sample: Source, settings: Settings) -> Tensor:
-    """The variance of each slice within the clusters of k-means."""
-    k = max(settings.clusters)
-    labels = kmeans_labels(sample, k, settings)[:1]
-    means = cluster_means(sample, Posterior.from_labels(labels, k))[1][0]
+def _variances_within_clusters(sample: Source, settings: Settings) -> Tensor:
+    """Return the (p,) variances within the clusters of k-means."""
+    rows = Rows.of(sample)
+    k = min(max(settings.clusters), len(rows))
+    best = kmeans(rows.x[None], k, settings.generator, affordable_runs(rows.x, k))[0, 0]
+    posterior = Posterior.of_labels(rows.in_sample_order(best, 0)[None], k)
+    means = summarized(sample, posterior, scatter=False).means[0]
 
     def squares(chunk: Chunk) -> list[Tensor]:
-        return [chunk.add_rows((chunk.x - means[labels[0, chunk.rows]]).square())]
+        return [chunk.add_rows((chunk.x - posterior.of(chunk)[0].T @ means).square())]
 
-    return _of_slices(sample.sum(squares)[0], sample)
+    return sample.sum(squares)[0] / sample.total
 
 
 def _excesses(variances: Tensor, dense: Tensor, dims: Dims) -> Tensor:
@@ -133,7 +160,7 @@ def _excesses(variances: Tensor, dense: Tensor, dims: Dims) -> Tensor:
 
 
 def _excess(spreads: Tensor, dense: Tensor) -> Tensor:
-    """What to divide each slice of a mode by.
+    """Find what to divide each slice of a mode by.
 
     Slices in other units show as a band of the sorted spreads, set off by a jump, whatever their
     number. Each band's median is brought to that of the band with the upper quartile, and whatever
@@ -150,36 +177,3 @@ def _excess(spreads: Tensor, dense: Tensor) -> Tensor:
     closed = (spreads / jumps).where(spreads > 0, torch.nan)
     ratios = closed / closed.nanquantile(0.75, interpolation="lower")
     return jumps * ratios.where(ratios > _TAMED, 1)
-
-
-def to_data_units(mixture: Mixture, rule: Rule | None, scaling: Scaling) -> Model:
-    if scaling.units is not None:
-        mixture, rule = _rescaled(mixture, rule, [1 / unit for unit in scaling.units])
-        least = torch.finfo(scaling.center.dtype).tiny * 1e3
-        # Only a collapsed variance can underflow, and a thin factor holds no squares.
-        if scaling.scale * math.sqrt(least) < 1e-3 and not is_thin(mixture.factors):
-            first, *rest = mixture.factors
-            first = add_diagonal(first, (least - diagonal(first)).relu())
-            mixture = replace(mixture, factors=(first, *rest))
-    return Model(scaling.center, mixture, rule)
-
-
-def to_scaled_units(model: Model, scaling: Scaling) -> Model:
-    """`model` for data as `scaling` presents it; its centre is then zero."""
-    shift, rule = model.center - scaling.center, model.rule
-    mixture = replace(model.mixture, means=model.mixture.means + shift)
-    if rule is not None:
-        rule = Rule(rule.coef, rule.intercept - rule.coef @ shift)
-    if scaling.units is not None:
-        mixture, rule = _rescaled(mixture, rule, list(scaling.units))
-    return Model(torch.zeros_like(shift), mixture, rule)
-
-
-def _rescaled(
-    mixture: Mixture, rule: Rule | None, units: list[Tensor]
-) -> tuple[Mixture, Rule | None]:
-    thin, pairs = is_thin(mixture.factors), zip(mixture.factors, units, strict=True)
-    factors = tuple(f * u if thin else f * u * u[:, None] for f, u in pairs)
-    scale = outer(units)
-    rule = None if rule is None else Rule(rule.coef / scale, rule.intercept)
-    return Mixture(mixture.weights, mixture.means * scale, factors), rule

@@ -1,0 +1,65 @@
+"""Whether a cut is better than those of data without clusters, by a rotation test.
+
+If the rows were draws from one Gaussian, of any covariance, a random rotation of them would be as
+likely as they are (Langsrud, 2005). So a cut's conductance is compared with the best in rotated
+copies. Each copy's rows get the lengths of the real ones, which allows for heavy tails.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..._algebra.linalg import orthonormal
+from ..._algebra.neighbours import Graphs
+from ..._algebra.random import normal_like
+from . import cuts
+
+_ROWS, _ROWS_A_CLUSTER = 500, 40  # that are compared, and that each cluster should have of them
+_FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
+_CRITICAL = 5.0  # About one in twenty sets without clusters goes beyond this.
+_COPIES = (1, 6)  # at first, and more if the answer is in doubt
+
+
+def beyond_chance(
+    scores: Tensor,
+    labels: Tensor,
+    k: int,
+    gap: float,
+    link: Callable[[Tensor], Graphs],
+    generator: torch.Generator,
+) -> bool:
+    """Test `labels` of the principal component `scores` (n, d), of which `link` makes graphs.
+
+    The cut's `gap` counts too: the thin end of a skewed cloud has a low conductance, but no gap.
+    Too many clusters for the rows that are compared get the benefit of the doubt.
+    """
+    if min(k * _ROWS_A_CLUSTER, len(labels)) > _ROWS or len(labels) < 2 * k + 4:
+        return True
+    scores, labels = scores[:_ROWS], labels[:_ROWS]
+    scores = (scores - scores.mean(0))[:, : len(scores) - 1]
+    own, rotated = _conductance(link(scores[None]), labels[None], k)[0], []
+    for count in _COPIES:
+        graphs = link(_rotated(scores, count, generator))
+        best = cuts.by_kmeans(cuts.diffusion_map(graphs, k, generator), k, generator, 4)
+        rotated += _conductance(graphs, best, k)
+        ratio = max(sum(rotated) / len(rotated), 1e-4) / max(own, 1e-4)
+        statistic = (math.log(ratio) - _FLAT) * math.sqrt(len(scores) * (k - 1)) + gap / 2
+        if abs(statistic - _CRITICAL) > 1.5 * _CRITICAL:
+            break
+    return statistic > _CRITICAL
+
+
+def _conductance(graphs: Graphs, labels: Tensor, k: int) -> list[float]:
+    """Return the mean share of their edges that the clusters `labels` (V, n) lose, once settled."""
+    within, touching = cuts.volumes(graphs, cuts.settled(graphs, labels[:, None], k), k)
+    return (1 - within / touching.clamp_min(1e-9)).mean((1, 2)).tolist()
+
+
+def _rotated(scores: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    draws = normal_like(scores, (count, *scores.shape), generator)
+    copies = orthonormal(draws - draws.mean(1, keepdim=True)) * scores.norm(dim=0)
+    ranks = copies.norm(dim=2).argsort().argsort()
+    return normalize(copies, dim=2, eps=1e-30) * scores.norm(dim=1).sort().values[ranks, None]

@@ -1,0 +1,202 @@
+"""Pieces: many clusters, nested or of uneven size, by split-and-merge k-means.
+
+k-means cuts a large cluster in two sooner than it gives a small one a mean, and it cannot move a
+mean from one family of clusters to another. So each round here cuts every cluster in two, makes a
+cluster of each row that fits worst, and merges those pieces by the mixture's deviance (Ueda and
+others, 2000). Distances are measured in the standard deviations within the clusters.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._algebra.covariance import Kronecker
+from .._algebra.kmeans import bisected, nearest, reassigned
+from .._algebra.labels import compacted, group_means
+from .._algebra.linalg import add_diagonal
+from .._algebra.merging import agglomerated, deviance_costs, noise_deviance, squared_distances
+from .._algebra.moments import sampling_shrinkage, shrunk
+from .._algebra.records import Mixture, Rule
+from .._data.source import Source
+from ..nn import MomentMStep, PenalizedEStep
+from .em.loop import DeemSteps, standard_errors
+from .em.passes import Maximizer, Posterior, is_long_vector, mixture_of
+from .grouping import Grouping
+from .prepare.rows import Rows
+from .separation import APART, BLENDED, nearest_borders
+from .settings import Settings
+from .starts import COMPONENTS
+
+FEW = 12  # clusters, up to which the other methods may know better
+
+_WHOLE_ROWS, _MOST_COMPONENTS = 512, 256  # Longer rows are searched in their leading components.
+_ROUNDS = 12
+_MOST_SEEDS = 1500  # where K is not given
+_FEWEST_PULLED = 64
+_SETTLED = 2e-4  # the relative gain in scatter below which the rounds end
+_SOUND = 0.9  # the share of the clusters that must lie apart
+_NORMAL = 2.0  # the most variance of the residuals' squared lengths, over that of normal ones
+_TOL = 0.05
+
+
+def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
+    """Find as many clusters as were asked for, or as there are if that is open.
+
+    They are significant if they are nearly normal and plainly apart. Unless it is `alone`, the
+    search gives up as soon as most clusters overlap.
+    """
+    k = settings.clusters[0] if len(settings.clusters) == 1 and not settings.automatic else None
+    x = _coordinates(rows, k or (_MOST_SEEDS if settings.automatic else max(settings.clusters)))
+    labels = _split_and_merged(x, k, alone, settings)
+    if labels is None:
+        return None
+    labels, count = compacted(labels)
+    if count == 1 or not (settings.automatic or count in settings.clusters or (k and alone)):
+        return None
+    z = _whitened(x, labels, count)
+    sizes, means = group_means(z, labels, count, None)
+    distances = nearest_borders(z, labels, means, means)[1] * _real_share(sizes, means)
+    sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes > 2)
+    figures = [sound.sum(), (distances < BLENDED).sum(), _excess_spread(z, labels, sizes, means)]
+    apart, blended, spread = torch.stack(figures).tolist()
+    found = Grouping(
+        "pieces",
+        "pieces",
+        k or count,
+        labels,
+        significant=apart > _SOUND * count and spread < _NORMAL,
+        shrinkage=_shrinkage(rows.sample, settings),
+        unresolved=int(blended),
+    )
+    return replace(found, tried=[found.candidate("share apart", apart / count)])
+
+
+def by_em(found: Grouping, start: Posterior, source: Source, settings: Settings) -> Grouping:
+    """Give the clusters the discriminant of their mixture on `source`.
+
+    One M-step and one E-step are enough for clusters that lie apart, unless `max_iter` asks more.
+    """
+    if settings.max_iter is None or is_long_vector(source):
+        mixture = mixture_of(source, start, found.shrinkage)
+        return replace(found, mixture=mixture, rule=_pruned_discriminant(mixture, source.total))
+    maximizer = Maximizer(source, MomentMStep(found.shrinkage, scale="trace"))
+    steps = DeemSteps(PenalizedEStep(0.0), maximizer, standard_errors(source.total))
+    result = steps.with_penalties([0.0]).run(maximizer.checked(start), settings.limits(1, _TOL))
+    rule = _pruned_discriminant(result.mixture, source.total)
+    ends = {"n_iter": result.n_iter[0], "converged": result.converged[0]}
+    return replace(found, mixture=result.mixture, rule=rule, **ends)
+
+
+def _coordinates(rows: Rows, k: int) -> Tensor:
+    """Return the rows, or their leading components where a covariance of all would be noise."""
+    n, q = rows.x.shape
+    if q <= min(_WHOLE_ROWS if k > FEW else COMPONENTS, n // 2):
+        return rows.x
+    rank = COMPONENTS if k <= FEW else min(max(COMPONENTS, n // 12), _MOST_COMPONENTS)
+    return rows.view("raw", rank).components.leading(min(rank, n // 2)).scores
+
+
+def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings) -> Tensor | None:
+    """Label `x` (n, d) with `k` clusters, or as many as differ by more than noise."""
+    n, d = x.shape
+    seeds = x[: max(1, min(n // 3, 2 * k + 8 if k else _MOST_SEEDS))]
+    labels = nearest(x, seeds, seeds.square().sum(1) / -2)
+    labels, count = compacted(reassigned(x, labels, len(seeds), None, 1))
+    z, scatter = x, math.inf
+    for step in range(_ROUNDS):
+        if step < 2:  # The first residuals still hold some of the clusters' differences.
+            z = _whitened(x, labels, count)
+            misfit = _misfit(z, labels, count)[0]
+            scatter = float(misfit.sum())
+        if step:
+            labels, count = bisected(z, labels, count, None), 2 * count
+        labels, count = _merged(z, labels, count, misfit, k)
+        misfit, sizes, means = _misfit(z, labels, count)
+        apart = _nearest_distances(sizes, means)[0] > 2 * BLENDED
+        before = scatter
+        scatter, rows_apart = torch.stack([misfit.sum(), (sizes * apart).sum()]).tolist()
+        settings.progress.tick()
+        gain = before - scatter
+        if step and not alone and rows_apart < n / 2 and (count <= FEW or gain < 0.01 * scatter):
+            return None
+        if step and gain < noise_deviance(d) + _SETTLED * scatter:
+            break
+    return labels
+
+
+def _merged(
+    z: Tensor, labels: Tensor, count: int, misfit: Tensor, k: int | None
+) -> tuple[Tensor, int]:
+    """Make a cluster of each of the rows that fit worst, merge, and let all rows settle."""
+    n, d = z.shape
+    pulled = min(n // 4, max(_FEWEST_PULLED, count // 4))
+    singles = torch.arange(count, count + pulled, device=z.device)
+    labels = labels.index_copy(0, misfit.topk(pulled).indices, singles)
+    sizes, means = group_means(z, labels, count + pulled, None)
+    limit = math.inf if k else noise_deviance(d)
+    owners, count = compacted(agglomerated(sizes, means, deviance_costs, k or 1, limit))
+    sizes, means = group_means(z, owners[labels], count, None)
+    # A mean of few rows is mostly their noise, which would keep the rest of their cluster away.
+    offsets = (d / sizes.clamp_min(1) - means.square().sum(1)) / 2 + sizes.log()
+    return compacted(nearest(z, means, offsets))
+
+
+def _misfit(z: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each row's squared distance from its mean, and the clusters' sizes and means."""
+    sizes, means = group_means(z, labels, count, None)
+    return means.index_select(0, labels).sub_(z).norm(dim=1).square(), sizes, means
+
+
+def _whitened(x: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Whiten `x` by its covariance within the clusters."""
+    residuals = group_means(x, labels, count, None)[1].index_select(0, labels).sub_(x)
+    free = max(1, len(x) - count)
+    within = shrunk(residuals.T @ residuals / free, sampling_shrinkage(x.shape[1:], free))
+    least = x.square().mean() * 1e-6 + torch.finfo(x.dtype).tiny ** 0.5
+    return Kronecker([add_diagonal(within, least[None])]).whiten(x)
+
+
+def _nearest_distances(sizes: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each mean's squared distance to the next, without their sampling noise and with it."""
+    noise = means.shape[1] / sizes
+    distances = squared_distances(means, means)
+    distances.diagonal().fill_(math.inf)
+    return (distances - noise - noise[:, None]).amin(1), distances.amin(1)
+
+
+def _real_share(sizes: Tensor, means: Tensor) -> Tensor:
+    """Return the (K,) share of each mean's squared distance to the next that is not noise."""
+    real, measured = _nearest_distances(sizes, means)
+    return real.relu() / measured
+
+
+def _excess_spread(z: Tensor, labels: Tensor, sizes: Tensor, means: Tensor) -> Tensor:
+    """Compare the variance of the residuals' squared lengths with that of normal residuals."""
+    own = sizes[labels]
+    squares = (z - means[labels]).norm(dim=1).square() * own / (own - 1)
+    ratios = squares / squares.nanmean()
+    return (ratios - 1).square().nanmean() * z.shape[1] / 2
+
+
+def _shrinkage(sample: Source, settings: Settings) -> float:
+    if settings.shrinkage is not None:
+        return settings.shrinkage
+    return min(settings.usual_shrinkage, sampling_shrinkage(sample.dims, sample.n))
+
+
+def _pruned_discriminant(mixture: Mixture, n: float) -> Rule:
+    """Make the mixture's own rule, without the entries whose coefficients are within their noise.
+
+    That noise comes from the K means and from the covariance, and is about K + Δ² over n.
+    """
+    covariance, weights = mixture.covariance, mixture.weights[:, None]
+    middle = weights @ mixture.means
+    offsets = mixture.means - middle
+    coef = covariance.solve(offsets)
+    strength = weights @ coef.square() * covariance.conditional_variances()[:, None]
+    noise = (offsets.shape[1] + (weights @ (coef * offsets)).sum()) / n
+    weak = strength < 3 * noise
+    coef = coef * ~(weak & ((strength * weak).sum() < 0.05 * strength.sum()))
+    return Rule(coef, mixture.weights.log() - (coef * (mixture.means + middle)).sum(2) / 2)

@@ -1,83 +1,90 @@
-"""Where clusters differ, entry by entry, and whether patients differ from controls at all."""
+"""Where groups differ, by one regression of each entry on the groups and the covariates together.
+
+A test on adjusted data would forget how uncertain the adjustment is. The standard errors are the
+sandwich estimate HC2 (MacKinnon and White, 1985), since patients often vary more than controls.
+With Satterthwaite's degrees of freedom, two groups without covariates get exactly Welch's test.
+"""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._data.source import Chunk, Source
-from .._search.controls import prepared, views_of
-from .._search.gap.cuts import standardised
-from .._search.labels import indicators
-from .._search.settings import Settings
+from ._subject_means import SubjectMeans
 
 _RATE = 0.05  # of false discoveries
-_PERMUTATIONS = 999
+_ROUNDING = 1e-6  # No standard error is less than this share of its entry's spread.
 
 
-def entry_tests(
-    rows: Source, labels: Tensor, k: int, controlled: bool
+def compare_groups(
+    means: SubjectMeans, groups: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Effects (K, p), and where Welch's test and Benjamini and Hochberg's rule find them.
+    """Return effects and p-values (count, e) of each group against the controls, or else the rest.
 
-    Each cluster is compared with all others, or with the controls, whose label is -1.
+    `groups` (m,) is -1 for controls. Effects are in residual standard deviations. A constant entry
+    has the p-value NaN.
     """
-    from scipy.stats import false_discovery_control, t
+    from scipy.stats import t
 
-    def first(chunk: Chunk) -> list[Tensor]:
-        members = chunk.weigh(indicators(labels[chunk.rows] + 1, k + 1, chunk.x.dtype))
-        return [
-            members.sum(1, keepdim=True),
-            members.square().sum(1, keepdim=True),
-            members @ chunk.x,
-        ]
+    members = groups == np.arange(count)[:, None]  # (count, m)
+    indicators = np.r_[members, [groups < 0]].T
+    design = np.c_[indicators, means.basis()[:, 1:]]
+    solver = np.linalg.pinv(design, rcond=1e-8)
+    weights = _contrast_weights(indicators.sum(0), design, solver)  # (count, m)
+    freedom = (1 - np.einsum("ij,ji->i", design, solver)).clip(1e-9)  # One less the leverage.
+    sides = np.stack([members, ~members]) * weights**2  # (2, count, m)
 
-    def second(chunk: Chunk) -> list[Tensor]:
-        members = chunk.weigh(indicators(own := labels[chunk.rows] + 1, k + 1, chunk.x.dtype))
-        return [members @ (chunk.x - centres[own]).square_()]
+    origin = next(x[0] for subjects, x in means.chunks() if len(subjects))
+    coefficients, differences, spread = np.zeros((3, 1, 1))
+    for subjects, x in means.chunks():
+        x = x - origin  # This makes a constant entry exactly zero.
+        coefficients = coefficients + solver[:, subjects] @ x
+        differences = differences + weights[:, subjects] @ x
+        spread = np.maximum(spread, np.abs(x).max(0, initial=0))
+    scatter, variances = np.zeros((2, 1, 1))
+    for subjects, x in means.chunks():
+        squares = np.square(x - origin - design[subjects] @ coefficients)
+        scatter = scatter + squares.sum(0)
+        variances = variances + sides[..., subjects] / freedom[subjects] @ squares  # (2, count, e)
 
-    totals, squared, sums = rows.sum(first)
-    centres = sums / totals.clamp_min(1e-30)
-    parts = totals, squared, centres, rows.sum(second)[0]
-    sizes, repeats, means, scatter = (part.cpu().double().numpy() for part in parts)
-    effects, differs = np.zeros((k, rows.p)), np.zeros((k, rows.p), bool)
-    live = scatter.sum(0) + np.square(means).sum(0) > 0
-    spread = np.sqrt(scatter.sum(0) / sizes.sum())[live]
-    for cluster in range(1, k + 1):
-        others = np.arange(k + 1) == 0 if controlled else np.arange(k + 1) != cluster
-        size = sizes[others].sum()
-        if not (size and sizes[cluster] and live.any()):
-            continue
-        counts = np.array(
-            [sizes[cluster, 0] ** 2 / repeats[cluster, 0], size**2 / repeats[others].sum()]
-        )
-        theirs = sizes[others, 0] @ means[others] / size
-        around = scatter[others].sum(0) + sizes[others, 0] @ np.square(means[others] - theirs)
-        difference, free = (means[cluster] - theirs)[live], (counts[:, None] - 1).clip(1e-9)
-        errors = np.stack([scatter[cluster] / sizes[cluster], around / size])[:, live] / free
-        floor = 1e-6 * np.abs(difference) + 1e-300
-        welch = errors.sum(0) ** 2 / (errors**2 / free).sum(0).clip(1e-300)
-        p = 2 * t.sf(np.abs(difference) / np.sqrt(errors.sum(0)).clip(floor), welch.clip(1))
-        effects[cluster - 1, live] = difference / spread.clip(floor)
-        differs[cluster - 1, live] = false_discovery_control(p) <= _RATE
-    return effects, differs
+    tiny = np.finfo(float).tiny
+    floor = np.maximum(_ROUNDING * spread, tiny)
+    sizes = sides.sum(2) ** 2 / np.square(sides).sum(2).clip(tiny)  # Kish's effective sizes.
+    own_freedom = sizes * (sides @ freedom) / sides.sum(2).clip(tiny)  # (2, count)
+    shares = variances / variances.sum(0).clip(tiny)
+    satterthwaite = 1 / (shares**2 / own_freedom[..., None].clip(1e-9)).sum(0).clip(1 / len(groups))
+    statistics = np.abs(differences) / np.maximum(np.sqrt(variances.sum(0)), floor)
+    p_values = 2 * t.sf(statistics, satterthwaite.clip(1))
+    p_values[(own_freedom < 0.5).any(0)] = 1  # A group of one subject shows no variance.
+    effects = differences / np.maximum(np.sqrt(scatter / len(groups)), floor)
+    return effects, np.where(spread > _ROUNDING**2 * np.abs(origin), p_values, np.nan)
 
 
-def against_controls(source: Source, settings: Settings) -> float:
-    """A permutation test of how well any view, or any one filter, tells who is a control."""
-    views, controls = views_of(prepared(source, settings)[0], settings.generator)
-    design, n = views.rows.design, len(controls)
-    draws = torch.rand(
-        _PERMUTATIONS, n, generator=settings.generator, dtype=torch.float32, device="cpu"
-    )
-    target = controls.to(design.dtype)
-    target = target - target @ design.T @ design
-    targets = torch.cat([target[None], target[draws.argsort(1).to(design.device)]])
-    targets = standardised(targets - targets @ design.T @ design)
-    fits = [(standardised(targets @ each) * targets).mean(1) for each in views.predict.left_out]
-    fits.append(
-        torch.cat(
-            [(some @ views.filters.responses.T).abs_().amax(1) for some in targets.split(100)]
-        )
-    )
-    statistics = standardised(torch.stack(fits)).amax(0)
-    return float((statistics >= statistics[0]).sum()) / len(statistics)
+def discoveries(p_values: np.ndarray) -> np.ndarray:
+    """Return where `p_values` (G, e) are discoveries, so that their union keeps the rate too.
+
+    This is Benjamini and Bogomolov's procedure: Benjamini and Hochberg's rule selects entries by
+    Simes' p-value, and then the groups at each entry, at a level cut to the share selected.
+    """
+    from scipy.stats import false_discovery_control
+
+    found, tested = np.zeros(p_values.shape, bool), ~np.isnan(p_values[0])
+    if tested.any():
+        adjusted = p_values[:, tested]
+        if len(adjusted) > 1:
+            adjusted = false_discovery_control(adjusted, axis=0).reshape(adjusted.shape)
+        selected = false_discovery_control(adjusted.min(0)) <= _RATE
+        found[:, tested] = selected & (adjusted <= _RATE * np.mean(selected))
+    return found
+
+
+def _contrast_weights(sizes: np.ndarray, design: np.ndarray, solver: np.ndarray) -> np.ndarray:
+    """Return the weights (G, m) of the subjects in each group's difference from its baseline.
+
+    `sizes` (G + 1,) ends with the controls. The weights are zero for a group that is empty, or
+    that the covariates give away, since nothing can be said of it.
+    """
+    own = np.eye(len(sizes) - 1, len(sizes))
+    baseline = np.eye(len(sizes))[-1:] if sizes[-1] else (1 - own) * sizes
+    contrasts = np.zeros((len(own), design.shape[1]))
+    contrasts[:, : len(sizes)] = own - baseline / baseline.sum(1, keepdims=True).clip(1)
+    weights = contrasts @ solver
+    estimable = np.isclose(weights @ design, contrasts, atol=1e-6).all(1) & baseline.any(1)
+    return weights * estimable[:, None]

@@ -1,58 +1,71 @@
-"""Whether a sample of numbers has more than one mode.
+"""Hartigan's dip test of whether a sample of numbers has more than one mode.
 
-Hartigan's dip sees two large modes. It misses a small one, however far off, so a ratio of spacings
-looks for an empty stretch between two dense ones. The smaller of their p-values is calibrated on
-the uniform law, which of all laws with one mode comes nearest to having two.
+The dip is the largest distance between the sample's distribution function and the nearest one with
+a single mode (Hartigan and Hartigan, 1985). It depends on no scale, and one far value moves it by
+at most 1 / n. Its null law is that of uniform values, which have the largest dips of any one mode.
 """
-
-import math
-from functools import cache
 
 import numpy as np
 
-_LEVELS = np.geomspace(0.02, 1, 20)  # densities at which mass counts, at unit variance
-_DRAWS, _LARGEST = 999, 512  # samples from the null, and their greatest size
-_BESIDE = 8  # spacings on each side of a stretch, with which it is compared
+from ._dip_quantiles import P_VALUES, QUANTILES, SIZES
+
+MOST_VALUES = SIZES[-1]
 
 
 def dip_p_value(values: np.ndarray) -> float:
+    """Return the p-value for at most `MOST_VALUES` values. It is never below the table's last."""
     n = len(values)
-    if n < 8 or not values.std() > 0:
+    if n < SIZES[0] or np.ptp(values) == 0:
         return 1.0
-    size = min(_LARGEST, math.ceil(2 ** (math.ceil(2 * math.log2(n)) / 2)))
-    thinned = values[None, :: math.ceil(n / size)]
-    own = np.r_[_excess_mass(values[None]), _widest_spacing(thinned)]
-    statistics = np.c_[own, _null(size)]
-    ranks = np.max([np.searchsorted(np.sort(each), each) for each in statistics], 0)
-    return float((ranks >= ranks[0]).mean())
+    quantiles = [np.interp(np.log(n), np.log(SIZES), column) for column in np.transpose(QUANTILES)]
+    statistic = np.sqrt(n) * dip(untied(values))
+    return float(np.exp(np.interp(statistic, quantiles, np.log(P_VALUES), left=0)))
 
 
-@cache
-def _null(n: int) -> np.ndarray:
-    draws = np.random.default_rng(0).random((_DRAWS, n))
-    return np.stack([_excess_mass(draws), _widest_spacing(draws)])
+def dip(values: np.ndarray) -> float:
+    """Return the dip of distinct `values`.
 
-
-def _excess_mass(samples: np.ndarray) -> np.ndarray:
-    """How much more mass two intervals hold above some density than one does, times √n.
-
-    This is Müller and Sawitzki's form of the dip, for each row of `samples`.
+    A distribution function with one mode is convex before the mode and concave after it. Each
+    round narrows the interval that holds the mode, and measures the misfit of what it cuts off.
     """
-    n = samples.shape[1]
-    x = np.sort((samples - samples.mean(1)[:, None]) / samples.std(1)[:, None]).T
-    best = np.zeros(len(samples))
-    for level in _LEVELS:
-        excess = np.arange(n)[:, None] / n - level * x  # An interval's is a difference of two.
-        one = np.maximum.accumulate(excess - np.minimum.accumulate(excess))
-        two = (excess + np.maximum.accumulate(one - excess)).max(0)
-        best = np.maximum(best, two - one[-1])
-    return best * math.sqrt(n)
+    x, misfit = np.sort(values), 0.0  # The misfit is counted in steps of the distribution function.
+    while len(x) > 1:
+        ranks = np.arange(len(x))
+        lower, upper = _lower_hull(x, ranks), _lower_hull(x, -ranks)
+        minorant, majorant = np.interp(x, x[lower], lower), np.interp(x, x[upper], upper)
+        corners = np.union1d(lower, upper)
+        widest = corners[(majorant - minorant)[corners].argmax()]
+        if majorant[widest] - minorant[widest] <= misfit:
+            break
+        first, last = lower[lower <= widest][-1], upper[upper >= widest][0]
+        misfit = max(misfit, (ranks - minorant)[: first + 1].max(), (majorant - ranks)[last:].max())
+        x = x[first : last + 1]
+    return (misfit + 1) / (2 * len(values))
 
 
-def _widest_spacing(samples: np.ndarray) -> np.ndarray:
-    """The largest ratio of two adjacent spacings to the wider of the stretches beside them."""
-    x = np.sort(samples)
-    first = np.arange(_BESIDE, x.shape[1] - _BESIDE - 2)
-    left, right = x[:, first] - x[:, first - _BESIDE], x[:, first + 2 + _BESIDE] - x[:, first + 2]
-    ratios = (x[:, first + 2] - x[:, first]) / np.maximum(left, right).clip(1e-9)
-    return ratios.max(1, initial=0)
+def untied(values: np.ndarray) -> np.ndarray:
+    """Spread equal values evenly over their step, or else each value of a count would be a mode."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) in (1, len(values)):
+        return values
+    gaps = np.diff(levels)
+    steps = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])
+    places = np.arange(len(values)) - np.repeat(counts.cumsum() - counts, counts)
+    offsets = (places + 0.5) / np.repeat(counts, counts) - 0.5
+    spread = np.empty(len(values))
+    spread[values.argsort()] = np.repeat(levels, counts) + offsets * np.repeat(steps, counts)
+    return spread
+
+
+def _lower_hull(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the corners of the lower convex hull of points in order of `x`, by Andrew's chain."""
+    xs, ys = x.tolist(), y.tolist()
+    corners: list[int] = []
+    for new in range(len(xs)):
+        while len(corners) > 1:
+            a, b = corners[-2:]
+            if (ys[b] - ys[a]) * (xs[new] - xs[a]) < (ys[new] - ys[a]) * (xs[b] - xs[a]):
+                break
+            corners.pop()
+        corners.append(new)
+    return np.array(corners)

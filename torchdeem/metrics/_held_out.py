@@ -1,99 +1,133 @@
 """Scores of rows by refits that never saw them. Only those can show whether a gap is real."""
 
+import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._data.source import Scaling, Source
-from .._records import Model
-from .._search import driver
-from .._search.controls import fit_against_controls
-from .._search.method import Method
-from .._search.settings import Settings
-from .._steps.impute import Imputer
+from .._data.arrays import to_numpy
+from .._errors import FitWarning
+from .._estimators.base import MixtureEstimator
+from .._search.controls import FEWEST_A_SUBTYPE as FEWEST_A_SUBTYPE
+from .._search.controls import FEWEST_CONTROLS as FEWEST_CONTROLS
+from ._cohort import Cohort
+from ._design import orthonormal, spanning
 from ._matching import best_matching, contingency
 
 FOLDS = 3
+_MOST_SUBJECTS, _MOST_A_CLUSTER = 6000, 20
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One refit, with its clusters numbered as the model's."""
+    """What a model says of m rows that it never saw, with its clusters numbered as those tested."""
 
-    rows: np.ndarray  # (m,) the held-out ones, among the sample's
+    rows: np.ndarray  # (m,)
     logits: np.ndarray  # (m, K)
-    coef: Tensor  # (K, p)
-    overlap: np.ndarray  # (K, K) training rows, by the model's cluster and the refit's
-
-    def repeats(self, a: int, b: int) -> bool:
-        """Whether it found the model's border between two clusters, and not some other."""
-        table = self.overlap[np.ix_([a, b], [a, b])]
-        sizes = self.overlap.sum(1)[[a, b]]
-        return bool((table.diagonal() > sizes / 2).all() and table.trace() > 0.75 * table.sum())
-
-
-def logits_of(model: Model, rows: Source) -> Tensor:
-    """(n, K) for uncentred `rows`."""
-    rule = model.rule
-    assert rule is not None
-    return centred(model, rows).map(lambda chunk: rule.logits(chunk.x)[0].T)
-
-
-def centred(model: Model, rows: Source) -> Source:
-    return replace(rows, fill=Imputer(model) if rows.has_missing else None).scaled(
-        Scaling(model.center)
-    )
+    severities: np.ndarray | None  # (m,), with controls
+    found: np.ndarray  # (K, K) whether it has the tested border between two clusters
 
 
 def cross_fitted(
-    method: Method, sample: Source, labels: np.ndarray, settings: Settings, rounds: Iterable[int]
+    model: MixtureEstimator,
+    cohort: Cohort,
+    leads: np.ndarray,
+    rounds: Iterable[int],
+    rng: np.random.Generator,
+    known_labels: Any = None,
 ) -> list[Fold]:
-    """Each fold has its share of every cluster in `labels` (n,), and of the controls (-1)."""
-    order = torch.randperm(sample.n, generator=settings.generator, device="cpu").numpy()
-    folds = np.empty(sample.n, int)
-    folds[order[labels[order].argsort(kind="stable")]] = np.arange(sample.n) % FOLDS
-    return [_refitted(method, sample, labels, folds != fold, settings) for fold in rounds]
+    """Refit the model from scratch without each fold, and score that fold.
+
+    `leads` holds a row of each subject, in random order. A fold has whole subjects, and its share
+    of each cluster and of the controls. With controls everyone is scored, to get a severity.
+    """
+    if cohort.controls is None:
+        leads = leads[: max(_MOST_SUBJECTS, _MOST_A_CLUSTER * model.n_clusters_)]
+    leads = leads[cohort.labels[leads].argsort(kind="stable")]
+    fold_of_subject = np.full(cohort.subjects.max() + 2, -1)  # The last is that of subject -1.
+    fold_of_subject[cohort.subjects[leads]] = np.arange(len(leads)) % FOLDS
+    folds = fold_of_subject[cohort.subjects]
+    used = folds >= 0
+    z = orthonormal(cohort.covariates[used])
+    covariates = np.zeros((len(folds), z.shape[1]))
+    covariates[used] = z * np.sqrt(len(z))
+
+    scored = []
+    for fold in rounds:
+        taught = used.copy()
+        taught[used] = spanning(folds[used] != fold, cohort.subjects[used], z)
+        if (held_out := used & ~taught).any():
+            seed = int(rng.integers(2**62))
+            refit = _refit(model, cohort, taught, covariates, known_labels, seed)
+            scored.append(_scored(refit, cohort, taught, held_out, covariates))
+    return scored
 
 
-def _refitted(
-    method: Method, sample: Source, labels: np.ndarray, taught: np.ndarray, settings: Settings
-) -> Fold:
-    k, given = settings.clusters[0], sample.per_row.weight
-    weight = torch.from_numpy(taught).to(sample.device, sample.dtype) * (
-        1 if given is None else given
-    )
-    training = replace(
-        sample, per_row=replace(sample.per_row, weight=weight), total=float(weight.sum())
-    )
-    compared = taught & (labels >= 0)
+def _refit(
+    model: MixtureEstimator,
+    cohort: Cohort,
+    taught: np.ndarray,
+    covariates: np.ndarray,
+    known_labels: Any,
+    seed: int,
+) -> MixtureEstimator:
+    """Fit a new model with the same arguments to the rows `taught`, from its own start."""
+    k, arguments = model.n_clusters_, model.get_params()
+    arguments |= {"n_clusters": k, "warm_start": False, "verbose": False, "random_state": seed}
+    if "min_cluster_size" in arguments:
+        arguments["min_cluster_size"] = None
+    given = {
+        "sample_weight": cohort.weight * taught,
+        "known_labels": known_labels,
+        "reference": cohort.controls,
+        "mask": cohort.mask,
+        "covariates": covariates if covariates.size else None,
+    }
 
-    def overlap(found: Tensor) -> np.ndarray:
-        return contingency(labels[compared], found.cpu().numpy()[compared], (k, k))
+    def fitted(init: Any) -> MixtureEstimator:
+        with warnings.catch_warnings():  # A refit that finds no clusters shows in the p-value.
+            warnings.simplefilter("ignore", FitWarning)
+            return type(model)(**arguments | {"init": init}).fit(cohort.X, **given)
 
-    def shared(found: Tensor) -> int:
-        return int((table := overlap(found))[best_matching(table)].sum())
+    def agreement(labels: Any) -> int:
+        table = _overlap(cohort, taught, labels, k)
+        return int(table[best_matching(table)].sum())
 
-    def fitted(rows: Source) -> tuple[driver.Outcome, Tensor]:
-        controlled = rows.per_row.reference is not None
-        outcome = (
-            fit_against_controls(rows, settings)
-            if controlled
-            else driver.fit(method, rows, settings)[0]
-        )
-        return outcome, logits_of(outcome.model, replace(sample, regression=outcome.regression))
-
-    outcome, logits = fitted(training)
+    refit = fitted(model.init if isinstance(model.init, str) else "auto")
     # Of several true groupings, the refit may have put another first.
-    nearest = max((each for each, _ in outcome.alternatives), key=shared, default=None)
-    if nearest is not None and shared(nearest) > shared(logits.argmax(1)):
-        outcome, logits = fitted(
-            replace(training, per_row=replace(training.per_row, start=nearest))
-        )
-    table, rule = overlap(logits.argmax(1)), outcome.model.rule
-    assert rule is not None
+    others = [each["labels"] for each in refit.alternatives_ if each["n_clusters"] == k]
+    nearest = max(others, key=agreement, default=None)
+    if nearest is not None and agreement(nearest) > agreement(refit.labels_):
+        return fitted(nearest)
+    return refit
+
+
+def _scored(
+    refit: MixtureEstimator,
+    cohort: Cohort,
+    taught: np.ndarray,
+    held_out: np.ndarray,
+    covariates: np.ndarray,
+) -> Fold:
+    table = _overlap(cohort, taught, refit.labels_, refit.n_clusters_)
     order = best_matching(table)[1]
-    held_out = logits.cpu().double().numpy()[~taught][:, order]
-    return Fold(np.flatnonzero(~taught), held_out, rule.coef[0, order.tolist()], table[:, order])
+    logits = cohort.evaluate(refit, held_out, covariates)[:, order]
+    severities = None
+    if cohort.controls is not None:
+        severities = cohort.evaluate(refit.severity, held_out, covariates)
+    return Fold(np.flatnonzero(held_out), logits, severities, _same_borders(table[:, order]))
+
+
+def _overlap(cohort: Cohort, taught: np.ndarray, labels: Any, k: int) -> np.ndarray:
+    """Count the training rows (K, K) by their tested cluster and their cluster in `labels`."""
+    compared = taught & (cohort.labels >= 0)
+    return contingency(cohort.labels[compared], to_numpy(labels)[compared], (k, k))
+
+
+def _same_borders(overlap: np.ndarray) -> np.ndarray:
+    """A pair was found again if each keeps half of its rows, and under a quarter change sides."""
+    kept = overlap.diagonal()
+    survives = kept > overlap.sum(1) / 2
+    return survives & survives[:, None] & (kept + kept[:, None] > 3 * (overlap + overlap.T))

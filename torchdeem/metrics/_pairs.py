@@ -1,103 +1,92 @@
-"""Three tests, on held-out rows, of the hypothesis that two clusters are really one."""
+"""Two tests, on held-out scores, of the hypothesis that two clusters are really one.
+
+Only a dip in the score speaks for distinct groups. A wide spread does not, since a continuum has
+one too. Of clusters that overlap, the most that can be said is that the score is not normal.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
-import torch
 
-from .._data.source import Source
-from .._kronecker import apply
-from .._search.sparse_em.model_check import check_model
-from .._search.sparse_em.screening import allowances
-from .._steps.sums import Posterior
-from ._dip import dip_p_value
-from ._held_out import FOLDS, Fold
+from ._dip import MOST_VALUES, dip_p_value, untied
+from ._held_out import Fold
 
-_FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
+LEVEL = 0.05
+_FEWEST_SCORES = 3
+_WINDOW = 3  # The dip is sought among this many rows for each in the smaller cluster.
 
 
-def contrasts(folds: list[Fold], a: int, b: int) -> list[tuple[Fold, np.ndarray]]:
-    """The score that tells `a` from `b`, for the held-out rows that fall in either."""
-    found = []
+def dip_tests(folds: Sequence[Fold], k: int) -> np.ndarray:
+    """Return the p-values (K, K) against a single mode, for folds of independent rows.
+
+    The far ends of one cloud have a gap between them, where its middle was cut out. So a pair is
+    no more distinct than the best chain of clusters that links it, as in single linkage.
+    """
+    p_values = np.ones((k, k))
+    for a, b in combinations(range(k), 2):
+        _, scores, in_b = contrast([fold for fold in folds if fold.found[a, b]], a, b, [a, b])
+        p_values[a, b] = p_values[b, a] = dip_p_value(_around_the_border(scores, in_b))
+    for link in range(k):
+        p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
+    return p_values
+
+
+def distinct_groups(per_pair: np.ndarray) -> np.ndarray:
+    """Return a number for each cluster (K,), which those that are not distinct share."""
+    return np.unique((per_pair >= LEVEL).argmax(1), return_inverse=True)[1]
+
+
+def normality_test(folds: Sequence[Fold], per_pair: np.ndarray) -> float:
+    """Return the largest p-value of any pair against one normal cloud, by Shapiro and Wilk's test.
+
+    A part of a normal cloud is not normal, so each pair is tested along with all clusters that are
+    not distinct from it. A dip refutes a normal law as well.
+    """
+    from scipy.stats import shapiro
+
+    groups, p_values = distinct_groups(per_pair), []
+    for a, b in combinations(range(len(per_pair)), 2):
+        cloud = np.flatnonzero(np.isin(groups, groups[[a, b]]))
+        scores = contrast([fold for fold in folds if fold.found[a, b]], a, b, cloud.tolist())[1]
+        enough = len(scores) >= _FEWEST_SCORES
+        p_value = shapiro(_thinned(scores)).pvalue if enough else 1.0
+        p_values.append(p_value if groups[a] == groups[b] else min(p_value, per_pair[a, b]))
+    return float(max(p_values, default=1.0))
+
+
+def contrast(
+    folds: Sequence[Fold], a: int, b: int, clusters: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows in `clusters`, their scores from `a` to `b`, and which favour `b`."""
+    parts = [(np.empty(0, int), np.empty(0), np.empty(0, bool))]
     for fold in folds:
-        inside = np.isin(fold.logits.argmax(1), (a, b))
+        inside = np.isin(fold.logits.argmax(1), clusters)
         scores = fold.logits[inside, b] - fold.logits[inside, a]
-        if len(scores) > 2 and scores.std() > 0:
-            found.append((fold, scores))
-    return found
+        if len(scores) >= _FEWEST_SCORES and np.ptp(scores) > 0:
+            parts.append((fold.rows[inside], _standardised(untied(scores)), scores > 0))
+    rows, scores, in_b = map(np.concatenate, zip(*parts, strict=True))
+    return rows, scores, in_b
 
 
-def pooled(scores: list[np.ndarray]) -> np.ndarray:
-    """Each refit has its own scale, so each fold is standardised."""
-    return np.concatenate([np.zeros(0), *((each - each.mean()) / each.std() for each in scores)])
+def _standardised(scores: np.ndarray) -> np.ndarray:
+    """Put a refit's scores on a scale that all share, and that no far value can set."""
+    low, high = np.quantile(scores, [0.25, 0.75])
+    reach = 3 * (high - low)
+    tamed = scores.clip(low - reach, high + reach)  # Tukey's outer fences.
+    return (scores - tamed.mean()) / tamed.std()
 
 
-def by_dip(folds: list[Fold], a: int, b: int) -> float:
-    """Against any one cluster whose score has a single mode."""
-    return dip_p_value(
-        pooled([scores for fold, scores in contrasts(folds, a, b) if fold.repeats(a, b)])
-    )
+def _around_the_border(scores: np.ndarray, in_b: np.ndarray) -> np.ndarray:
+    """Return the scores at the smaller cluster's end, so that a large cluster cannot hide it.
 
-
-class TensorNormalTest:
-    """Against one tensor normal cluster, which lets overlapping clusters show.
-
-    The held-out scores of two clusters spread further than a Kronecker covariance can explain.
+    They fill an interval, and a law with one mode has only one within any interval.
     """
-
-    def __init__(self, rows: Source, labels: np.ndarray, k: int) -> None:
-        self.labels, self.k, self.m_step = torch.from_numpy(labels).to(rows.device), k, None
-        tensor, whole = max(rows.dims) < rows.p, tuple(allowances(rows)) == rows.dims
-        if tensor and whole and rows.n >= max(_FEWEST_CHECKED, 3 * k):
-            found = check_model(rows, self.labels, k)[1]
-            if found and found.corrections is None and not found.completed:
-                self.m_step = found.m_step(0.0)
-
-    @property
-    def applies(self) -> bool:
-        return self.m_step is not None
-
-    def __call__(self, folds: list[Fold], a: int, b: int) -> float:
-        from scipy.stats import f
-
-        assert self.m_step is not None
-        source, merged = self.m_step.source, self.labels.masked_fill(self.labels == b, a)
-        factors = self.m_step.start(Posterior.from_labels(merged[None], self.k))[1].factors
-        squares, free = 0.0, 0
-        for fold, scores in contrasts(folds, a, b):
-            if fold.repeats(a, b):
-                direction = (fold.coef[b] - fold.coef[a])[None, None]
-                variance = float((apply(direction, factors) * direction).sum())
-                squares, free = (
-                    squares + len(scores) * scores.var() / variance,
-                    free + len(scores) - 1,
-                )
-        if not free:
-            return 1.0
-        # The folds train on each other's rows, which can double the variance of their sum.
-        return float(f.sf(squares / free, free / 2, source.n * source.p / sum(source.dims)))
+    smaller = min(in_b.sum(), (~in_b).sum())
+    ordered = np.sort(-scores if in_b.sum() == smaller else scores)
+    return _thinned(ordered[: _WINDOW * smaller])
 
 
-def by_controls(controls: np.ndarray, folds: list[Fold], a: int, b: int) -> float:
-    """Against one subtype, whose patients leave the controls along a single line.
-
-    In the plane of the two scores, take the direction in which the patients spread least beyond
-    the controls. Van Elteren's rank test asks whether they spread further even there.
-    """
-    from scipy.linalg import eigh
-    from scipy.stats import norm, rankdata
-
-    total, variance = 0.0, 0.0
-    for fold in (each for each in folds if each.repeats(a, b)):
-        healthy = controls[fold.rows]
-        ill = ~healthy & np.isin(fold.logits.argmax(1), (a, b))
-        if healthy.sum() < 3 or ill.sum() < 3:
-            continue
-        plane = fold.logits[:, [a, b]] - fold.logits[healthy][:, [a, b]].mean(0)
-        moments = [plane[rows].T @ plane[rows] / rows.sum() for rows in (ill, healthy)]
-        ridge = np.eye(2) * (1e-6 * np.trace(sum(moments)) + 1e-30)
-        least = eigh(moments[0], moments[1] + ridge)[1][:, 0]
-        ranks = rankdata(np.abs(np.r_[plane[ill], plane[healthy]] @ least))
-        m, n = int(ill.sum()), len(ranks)
-        total += (ranks[:m].sum() - m * (n + 1) / 2) / (n + 1)
-        variance += m * (n - m) / (12 * (n + 1))
-    # The folds train on each other's rows. At worst, their statistics then move as one.
-    return float(norm.sf(total / (FOLDS * variance) ** 0.5)) if variance else 1.0
+def _thinned(scores: np.ndarray) -> np.ndarray:
+    """Return as many scores as both tests are calibrated for. A fixed seed makes it repeatable."""
+    return np.random.default_rng(0).permutation(scores)[:MOST_VALUES]

@@ -20,7 +20,10 @@ from .._errors import FitWarning
 from .._estimators.arguments import whole
 from .._estimators.base import MixtureEstimator
 from .._random import Seed, make_generator
+from ._design import spanning
+from ._held_out import FEWEST_A_SUBTYPE, FEWEST_CONTROLS
 from ._matching import best_matching, contingency
+from ._subjects import read_subjects
 
 _SUBSAMPLE_SHARE = 0.8  # With less, a study of 30 scans is too small to find its clusters again.
 
@@ -42,14 +45,31 @@ def stability(
     X: Any,
     *,
     n_resamples: int = 20,
+    subjects: Any = None,
     random_state: Seed = None,
     **fit_arguments: Any,
 ) -> Stability:
     """Refit clones of a fitted model on subsamples of `X`, and compare their labels for all of it.
 
-    Each clone starts afresh, with the model's arguments, mask and number of clusters.
-    `fit_arguments` are those of the model's own fit, for all of `X`. The model's `verbose` decides
-    whether progress is shown.
+    Each clone starts afresh, with the model's arguments, mask and number of clusters. The model's
+    `verbose` decides whether progress is shown.
+
+    Args:
+        model: A fitted `DEEM` or `TensorGMM`.
+        X: The samples that it was fitted to.
+        n_resamples: The number of refits, each on 80% of the subjects.
+        subjects: (n,) ids. A subsample has all of a subject's rows or none, and each subject
+            counts once in `overall` and `per_cluster`.
+        random_state: The seed of the subsamples and the refits.
+        **fit_arguments: Those of the model's own fit, for all of `X`.
+
+    Returns:
+        The agreement overall and for each cluster, sample and entry, as a `Stability`.
+
+    Example:
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> stability(DEEM(2).fit(X), X, n_resamples=5).overall
+        1.0
     """
     from tqdm import tqdm
 
@@ -57,7 +77,7 @@ def stability(
     silent = not model.verbose or Ranks(fit_arguments.get("group")).rank > 0
     hidden = silent or (None if automatic else False)  # None: unless on a terminal.
     with tqdm(rounds, "Stability", unit="fit", disable=hidden, leave=not automatic) as bar:
-        return _stability(model, X, bar, random_state, **fit_arguments)
+        return _stability(model, X, bar, random_state, subjects=subjects, **fit_arguments)
 
 
 def _stability(
@@ -65,6 +85,8 @@ def _stability(
     X: Any,
     rounds: Iterable[int],
     random_state: Seed,
+    *,
+    subjects: Any = None,
     **fit_arguments: Any,
 ) -> Stability:
     """Refit once for each of `rounds`, which may show progress as they are taken."""
@@ -72,6 +94,7 @@ def _stability(
     k, ranks = model.n_clusters_, Ranks(fit_arguments.get("group"))
     for name in fit_arguments.keys() & {"sample_weight", "known_labels", "covariates", "reference"}:
         fit_arguments[name] = by_row_id(fit_arguments[name], X, name)
+    subjects = by_row_id(subjects, X, "subjects")
     X, covariates = arranged_batch(X, model._names), fit_arguments.get("covariates")
     adjusted = {} if covariates is None else {"covariates": covariates}
     if model.mask_ is not None:
@@ -81,10 +104,17 @@ def _stability(
     require_same_controls(model, controls is not None)
     check_lengths(PerRow(reference=controls), len(labels))
     counted = np.ones(len(labels), bool) if controls is None else ~controls.numpy()
-    design = np.ones((len(labels), 1))
-    if (coded := encode(covariates, model._covariate_coding)) is not None:
-        design = np.c_[design, to_numpy(coded) - to_numpy(coded).mean(0)]
-    weights = _subsamples(design, k, fit_arguments.pop("sample_weight", None), generator)
+    subjects, coded = (
+        read_subjects(subjects, len(labels)),
+        encode(covariates, model._covariate_coding),
+    )
+    design = np.empty((len(labels), 0)) if coded is None else to_numpy(coded)
+    weight = _read_weight(fit_arguments.pop("sample_weight", None), len(labels))
+    strata = [(counted, k + 1)]
+    if controls is not None:
+        strata = [(counted, FEWEST_A_SUBTYPE * k), (~counted, FEWEST_CONTROLS)]
+    subsamples = _subsamples(np.where(weight != 0, subjects, -1), strata, design, generator)
+    compared = np.flatnonzero(counted)[np.unique(subjects[counted], return_index=True)[1]]
     clone = copy.deepcopy(model)
     clone.n_clusters, clone.warm_start, clone.verbose = k, False, False
 
@@ -92,9 +122,9 @@ def _stability(
     for _ in rounds:
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         clone.random_state = ranks.gather(seed)[0]
-        _refit(clone, X, next(weights), fit_arguments)
+        _refit(clone, X, weight * next(subsamples), fit_arguments)
         found = to_numpy(clone.predict(X, **adjusted))
-        table = np.sum(ranks.gather(contingency(labels[counted], found[counted], (k, k))), 0)
+        table = np.sum(ranks.gather(contingency(labels[compared], found[compared], (k, k))), 0)
         matching = best_matching(table)
         union = table.sum(1) + table.sum(0)[matching[1]] - table[matching]
         count += 1
@@ -127,31 +157,31 @@ def _refit(clone: MixtureEstimator, X: Any, weight: np.ndarray, arguments: dict[
             ) from error
 
 
-def _subsamples(
-    design: np.ndarray, k: int, weight: Any, generator: torch.Generator
-) -> Iterator[np.ndarray]:
-    """Yield sample weights that are zero outside a subsample, which works for any kind of X.
-
-    A subsample grows until it spans the `(n, 1 + q)` design, so that no rare site goes missing.
-    """
-    from scipy.linalg import null_space
-
-    n = len(design)
+def _read_weight(weight: Any, n: int) -> np.ndarray:
     weight = np.ones(n) if weight is None else to_numpy(as_array(weight, "sample_weight"))
     if weight.shape != (n,):
         raise ValueError(f"sample_weight has shape {weight.shape} for {n} samples. Pass ({n},).")
-    rows = np.flatnonzero(weight)
-    size = max(round(_SUBSAMPLE_SHARE * len(rows)), k + 1)
-    design = design / np.abs(design).max(0, initial=np.finfo(float).tiny)
+    return weight
+
+
+def _subsamples(
+    subjects: np.ndarray,
+    strata: list[tuple[np.ndarray, int]],
+    covariates: np.ndarray,
+    generator: torch.Generator,
+) -> Iterator[np.ndarray]:
+    """Yield the rows (n,) of one subsample after another, none of them of subject -1.
+
+    Each stratum is a mask of rows, with the fewest of its subjects that a fit can take.
+    """
     while True:
-        order = rows[torch.randperm(len(rows), generator=generator, device="cpu").numpy()]
-        kept, spare = order[:size], order[size:]
-        for _ in design.T:
-            unseen = null_space(design[kept].T @ design[kept], rcond=1e-10)
-            if not len(new := spare[np.linalg.norm(design[spare] @ unseen, axis=1) > 1e-3]):
-                break
-            kept = np.r_[kept, new[0]]
-        yield weight * np.isin(np.arange(n), kept)
+        kept = np.zeros(len(subjects), bool)
+        for rows, fewest in strata:
+            own = np.unique(subjects[rows & (subjects >= 0)])
+            order = torch.randperm(len(own), generator=generator, device="cpu").numpy()
+            size = max(round(_SUBSAMPLE_SHARE * len(own)), fewest)
+            kept |= np.isin(subjects, own[order[:size]])
+        yield spanning(kept, subjects, covariates) if kept.any() else kept
 
 
 def _used_entries(model: MixtureEstimator) -> torch.Tensor:

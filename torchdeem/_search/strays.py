@@ -78,13 +78,14 @@ def adopted(
     everyone, radius, count = rows.scaled(replace(scaling, radius=None)), scaling.radius, 0
     for _ in range(_ROUNDS):
         mixture, far = _census(rule, mixture, everyone, radius)
-        move = partial(
-            _moved, mixture, rows.total, mixture.covariance, far, lambda _: pairs[count:]
-        )
-        if count == len(pairs) or (moved := ranks.lead(move, rows.device)) is None:
+        spare = partial(_unchanged, pairs[count:])
+        move = partial(_moved, mixture, rows.total, mixture.covariance, far, spare)
+        if (moved := ranks.lead(move, rows.device)) is None:
             break
         mixture, rule, count = moved.mixture, _rule_of(moved.mixture), count + moved.count
         radius = None if radius is None else radius.maximum(2 * moved.reach)
+        if count == len(pairs):
+            break
     if not count:
         return found, scaling
     mended = Grouping("pieces", found.start, found.k, found.labels, significant=True, rule=rule)
@@ -111,6 +112,10 @@ def _rule_of(mixture: Mixture) -> Rule:
     rule = Density(mixture).rule
     assert rule is not None
     return rule
+
+
+def _unchanged(pairs: Pairs, groups: Tensor) -> Pairs:
+    return pairs
 
 
 def _halves_in_sample(rule: Rule, sample: Source) -> Pairs:

@@ -62,6 +62,16 @@ def renumbered(labels: Tensor, reference: Tensor, k: int) -> Tensor:
     return matching(labels, reference, k).argsort(1).gather(1, labels)
 
 
+def adjusted_rand_indices(members: Tensor) -> Tensor:
+    """Return the (S, S) adjusted Rand indices between S partitions `members` (S, K, n)."""
+    count, k, n = members.shape
+    table = (members.flatten(0, 1) @ members.flatten(0, 1).T).view(count, k, count, k)
+    both = (table * (table - 1)).sum((1, 3)) / (n * (n - 1))  # the share of pairs together in both
+    own = both.diagonal()
+    chance = own * own[:, None]
+    return (both - chance) / ((own + own[:, None]) / 2 - chance).clamp_min(1e-9)
+
+
 def explained_share(given: Tensor, told: Tensor) -> float:
     """Return Goodman and Kruskal's τ: the share of the labels `told` that `given` explain.
 

@@ -22,7 +22,7 @@ FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search c
 
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _MOST_ALTERNATIVES = 3
-_MARGIN = 2.0  # standard errors, at a single border
+_MARGIN, _BORDERS = 4.0, 0.75  # standard errors at one border, and the power of their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,29 +106,29 @@ def _is_final(found: Grouping, rows: Rows) -> bool:
 
 
 def _first_in_precedence(found: list[Grouping]) -> Grouping:
-    """Take the first significant grouping in the order of the methods, or a far wider gap."""
+    """Take the first significant grouping in the order of the methods, or a far wider gap.
+
+    If none is significant, the graph's is the best guess unless the sparse EM's model holds.
+    """
     others = [each for each in found if each.method != "gap" and each.k > 1]
     gaps = [each for each in found if each.method == "gap"]
     incumbent = next((each for each in others if each.significant), None)
-    widest = max((each for each in gaps if each.significant), key=_all_borders, default=None)
-    if widest and not (incumbent and _all_borders(widest) < _to_beat(incumbent)):
+    widest = max((each for each in gaps if each.significant), key=_evidence, default=None)
+    if widest and not (incumbent and _evidence(widest) < _evidence(incumbent) + _MARGIN):
         return widest
-    return incumbent or (others or found)[-1 if others else 0]
+    guesses = [each for each in others if each.plan is not None] or others[::-1]
+    return incumbent or [*guesses, *gaps, *found][0]
 
 
-def _all_borders(found: Grouping) -> float:
-    """K clusters have K - 1 borders, each at least as wide as the weakest."""
-    return found.gap * (found.k - 1)
-
-
-def _to_beat(incumbent: Grouping) -> float:
-    return max(_all_borders(incumbent), 0) + _MARGIN * (incumbent.k - 1) ** 0.5
+def _evidence(found: Grouping) -> float:
+    """K clusters have K - 1 borders, each at least as wide as the weakest, but not independent."""
+    return max(found.gap, 0) * (found.k - 1) ** _BORDERS
 
 
 def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:
     """List the significant groupings that neither the answer nor a better one contains."""
     kept = [best]
-    for each in sorted(found, key=_all_borders, reverse=True):
+    for each in sorted(found, key=_evidence, reverse=True):
         if each.significant and each.k > 1 and not any(_contains(other, each) for other in kept):
             kept.append(each)
     return tuple(kept[1 : 1 + _MOST_ALTERNATIVES]) if best.k > 1 else ()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._algebra.kmeans import bisecting_kmeans
-from ..._algebra.labels import indicators, renumbered
+from ..._algebra.labels import adjusted_rand_indices, indicators, renumbered
 from ..._algebra.neighbours import Graphs
 from ..finish.rule import left_out_gap
 from ..grouping import Candidate, Grouping
@@ -28,6 +28,8 @@ _TRIAL_CLUSTERS = 16  # the most into which the first rows are cut
 _NEIGHBOURS, _WIDE_NEIGHBOURS = 12, 25
 _ROWS_A_COMPONENT, _MOST_COMPONENTS = 12, 256  # With fewer rows, a component is mostly noise.
 _SMOOTHED_COMPONENTS, _STEPS = 128, (3, 8, 32)
+_CONSENSUS = 0.1  # the modularity that full agreement with all other cuts is worth
+_SPREAD_OUT = 0.8  # the share of the variance in the leading components
 _INCUMBENT = 0.01  # the share of the edges by which the previous fit must be beaten
 _ROWS_A_COMMUNITY, _MOST_COMMUNITIES, _RUNG = 8, 256, 1.15
 _SURPRISE = 0.2  # the power of its surprise by which an edge within a cluster counts
@@ -43,6 +45,7 @@ class _Linked:
     points: Tensor  # (1, n, c)
     graph: Graphs
     neighbours: int
+    is_wide: bool = False  # whether it has more components and more neighbours
 
 
 def search(rows: Rows, starts: list[Grouping], settings: Settings) -> Grouping | None:
@@ -56,11 +59,13 @@ def search(rows: Rows, starts: list[Grouping], settings: Settings) -> Grouping |
     most = min(max(_ROWS, _ROWS_A_CLUSTER * typical), _MOST_ROWS)
     if len(rows) > len(rows.head) or typical > trial:
         some = rows.head if len(rows) == len(rows.head) else rows.some(slice(most))
-        linked, found = _link(some, linked.view.name, linked.is_local, typical), {}
+        wide = _is_spread_out(rows)
+        linked = _link(some, linked.view.name, linked.is_local and not wide, typical, wide)
+        found = {}
     ranked, tried = (counts, []) if len(counts) == 1 else _ranked_counts(linked, counts, settings)
     finalists = []
     for k in ranked[:2]:  # Two counts often rank alike, of which only one stands out.
-        own = found if found and k == trial else _cuts(linked, k, settings.generator)
+        own = _cuts(linked, k, found if k == trial else {}, settings.generator)
         finalists.append(_tested(linked, _best_cut(linked, k, own, starts, settings), settings))
         if finalists[-1].significant:
             break
@@ -109,23 +114,34 @@ def _best_view(rows: Rows, k: int, generator: torch.Generator) -> tuple[_Linked,
     graphs = Graphs.of(points, count)
     diffused = cuts.by_kmeans(cuts.diffusion_map(graphs, k, generator), k, generator, 4)
     labels = torch.stack([diffused, cuts.by_kmeans(points, k, generator, 2)], 1)
-    best = int(cuts.modularity(*cuts.volumes(graphs, labels, k)).amax(1).argmax())
+    members = indicators(labels, k, points.dtype)
+    consensus = adjusted_rand_indices(members.flatten(0, 1)).mean(1).view(-1, 2)
+    merits = cuts.modularity(*graphs.volumes(members)) + _CONSENSUS * consensus
+    best = int(merits.amax(1).argmax())
     is_local, at = divmod(best, len(views))
     one = points[best : best + 1]
     linked = _Linked(views[at], bool(is_local), scores[at], one, graphs.only(best), count)
     return linked, dict(zip(("diffusion", "directions"), labels[best], strict=True))
 
 
-def _link(rows: Rows, name: str, is_local: bool, k: int) -> _Linked:
-    """Build the graph of all rows. Angles gain from more components and more neighbours."""
+def _is_spread_out(rows: Rows) -> bool:
+    """Tell vectors that vary in more dimensions than the first rows can show, as embeddings do."""
+    head = rows.head
+    leading = head.view("raw", COMPONENTS).components.squares[:COMPONENTS].sum()
+    is_flat = leading < _SPREAD_OUT * len(head) * head.variances.sum()
+    return len(rows.dims) == 1 and len(rows) > len(head) and bool(is_flat)
+
+
+def _link(rows: Rows, name: str, is_local: bool, k: int, wide: bool = False) -> _Linked:
+    """Build the graph of all rows. A `wide` one has more components and more neighbours."""
     n = len(rows)
     rank = max(COMPONENTS, min(k, _SMOOTHED_COMPONENTS))
-    rank = rank if is_local else max(rank, min(_MOST_COMPONENTS, n // _ROWS_A_COMPONENT))
-    count = _neighbour_count(n, k, _NEIGHBOURS if is_local else _WIDE_NEIGHBOURS)
+    rank = max(rank, min(_MOST_COMPONENTS, n // _ROWS_A_COMPONENT)) if wide else rank
+    count = _neighbour_count(n, k, _WIDE_NEIGHBOURS if wide else _NEIGHBOURS)
     view = rows.view(name, rank)
     scores = view.components.leading(rank).scores
     points = _points(scores[None], is_local, count)
-    return _Linked(view, is_local, scores, points, Graphs.of(points, count), count)
+    return _Linked(view, is_local, scores, points, Graphs.of(points, count), count, wide)
 
 
 def _points(scores: Tensor, is_local: bool, count: int) -> Tensor:
@@ -141,16 +157,19 @@ def _smoothed(linked: _Linked, steps: tuple[int, ...]) -> list[Tensor]:
     return [each[0] for each in cuts.smoothed(linked.graph, points, steps)]
 
 
-def _cuts(linked: _Linked, k: int, generator: torch.Generator) -> dict[str, Tensor]:
-    """Cut one graph in each way that suits its geometry."""
-    found = {}
-    if linked.is_local and k <= cuts.MOST_DIFFUSED:
-        diffused = cuts.diffusion_map(linked.graph, k, generator)
-        found["diffusion"] = cuts.by_kmeans(diffused, k, generator, 10)[0]
-        found["directions"] = cuts.by_kmeans(linked.points, k, generator, 2)[0]
-        return found
-    names = (f"smoothed {steps}" for steps in _STEPS)
-    return dict(zip(names, cuts.by_ward(_smoothed(linked, _STEPS), k), strict=True))
+def _cuts(
+    linked: _Linked, k: int, made: dict[str, Tensor], generator: torch.Generator
+) -> dict[str, Tensor]:
+    """Cut one graph in each way that suits it, beside those already `made`."""
+    steps = _STEPS
+    if not linked.is_wide and k <= cuts.MOST_DIFFUSED:
+        steps = _STEPS[1:2]
+        made = made or {
+            "diffusion": cuts.by_kmeans(cuts.diffusion_map(linked.graph, k, generator), k, generator, 10)[0],
+            "directions": cuts.by_kmeans(linked.points, k, generator, 2)[0],
+        }
+    names = (f"smoothed {count}" for count in steps)
+    return made | dict(zip(names, cuts.by_ward(_smoothed(linked, steps), k), strict=True))
 
 
 def _ranked_counts(

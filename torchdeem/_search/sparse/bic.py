@@ -14,14 +14,17 @@ from torch import Tensor
 from ..._algebra.covariance import Kronecker
 from ..._algebra.labels import group_means
 from ..._algebra.linalg import diagonal
-from ..._algebra.moments import mode_scatters, scaled_by_trace
+from ..._algebra.moments import mode_scatters, scaled_by_trace, within_sums
+from ..._algebra.modes import Factors
+from ..._data.source import Chunk
 from ..._algebra.screened_lasso import WorkingSet
 from ...nn import Statistics
 from ..em.loop import Run
-from ..em.passes import Maximizer, Posterior
+from ..em.passes import ONE_CLUSTER, Maximizer, Posterior
 
 # BIC charges each coefficient log n. An entry that the lasso has shrunk does not earn that much.
 _COEFFICIENT_COST = 0.7
+_MILD = 0.05  # the variance between clusters, for each fibre, up to which first order is enough
 
 
 def critical_bic(entries: int) -> float:
@@ -29,29 +32,26 @@ def critical_bic(entries: int) -> float:
     return -max(20, 4.3 * math.log(entries))
 
 
-def bic(maximizer: Maximizer, run: Run, penalties: Tensor, dispersion: float) -> list[float]:
-    """Score each candidate of `run`. Its deviance is divided by the `dispersion` of the rows."""
-    values = _deviance(maximizer, run) / dispersion + _complexity(maximizer, run, penalties)
+def bic(
+    maximizer: Maximizer, run: Run, penalties: Tensor, dispersion: float, *, final: bool
+) -> list[float]:
+    """Score each candidate of `run`. Its deviance is divided by the `dispersion` of the rows.
+
+    Only a `final` figure is worth a pass over each candidate's residuals.
+    """
+    values = _deviance(maximizer, run, final) / dispersion + _complexity(maximizer, run, penalties)
     return values.nan_to_num(math.inf, math.inf, math.inf).tolist()
 
 
 def dense_bic(x: Tensor, labels: Tensor, k: int) -> float:
-    """Score `labels` for a signal in all entries of `x` (n, q), with normal means on each.
-
-    The entries are taken as uncorrelated. Correlated ones count as fewer, which shows in a wider
-    spread of the residuals' squared norms.
-    """
+    """Score `labels` for a signal in all uncorrelated entries of `x`, with normal means on each."""
     (n, q), (sizes, means) = x.shape, group_means(x, labels, k, None)
-    variances = x.square().mean(0)
-    between = (sizes @ means.square() / n / variances).nan_to_num(0).clamp_max(1 - 1e-6)
-    scale = (variances * (1 - between)).rsqrt().nan_to_num(0, 0)
-    norms = (x - means[labels]).mul_(scale).square_().sum(1)
-    overlaps = (norms - norms.median()).abs().median().square() * (1.1 / q)
-    found = [-(1 - between).log().sum() * n, torch.special.entr(sizes / n).sum() * n, overlaps]
-    energy, entropy, overlap = torch.stack(found).tolist()
+    between = (sizes @ means.square() / x.square().sum(0)).nan_to_num(0).clamp_max(1 - 1e-6)
+    found = [-(1 - between).log().sum() * n, torch.special.entr(sizes / n).sum() * n]
+    energy, entropy = torch.stack(found).tolist()
     free = q * (k - 1)
     gain = energy - free - free * math.log(energy / free) if energy > free else 0.0
-    return 2 * entropy - gain / max(1, overlap) ** 2
+    return 2 * entropy - gain
 
 
 def _complexity(maximizer: Maximizer, run: Run, penalties: Tensor) -> Tensor:
@@ -69,35 +69,53 @@ def _complexity(maximizer: Maximizer, run: Run, penalties: Tensor) -> Tensor:
     return free * (_COEFFICIENT_COST * math.log(max(source.total, 2))) / crowding
 
 
-def _deviance(maximizer: Maximizer, run: Run) -> Tensor:
+def _deviance(maximizer: Maximizer, run: Run, final: bool) -> Tensor:
     source, total, rule = maximizer.source, maximizer.total, run.rule
     posterior = Posterior.by(rule)
     found = maximizer.statistics(posterior)
-    missed = found.means - total.means - run.mixture.covariance.times(rule.coef)
-    entropy = source.sum(
-        lambda c: [c.weigh(torch.special.entr(posterior.of(c)).sum(1)).sum(1)], posterior.width
-    )[0]
-    labelling = torch.special.entr(found.sizes / source.total).sum(1) * source.total - entropy
-    one = _log_volume(maximizer, total, torch.zeros_like(total.means))
-    return (_log_volume(maximizer, found, missed) - one) * source.p * source.total + 2 * labelling
+    offsets = found.means - total.means
+    missed = (offsets - run.mixture.covariance.times(rule.coef)) * found.sizes.sqrt()[..., None]
+
+    def entropies(chunk: Chunk) -> list[Tensor]:
+        return [chunk.weigh(torch.special.entr(posterior.of(chunk)).sum(1)).sum(1)]
+
+    shares, fibres = found.sizes / source.total, source.p // max(source.dims)
+    entropy = source.sum(entropies, posterior.width)[0]
+    labelling = torch.special.entr(shares).sum(1) * source.total - entropy
+    between = ((rule.coef * offsets).sum(2) * shares).sum(1).max()
+    exact = final and fibres > 1 and bool(between > _MILD * fibres)
+    own = _log_volume(maximizer, found, missed, posterior if exact else None)
+    one = _log_volume(maximizer, total.within(total), total.means * 0, ONE_CLUSTER if exact else None)
+    return (own - one) * source.p * source.total + 2 * labelling
 
 
-def _log_volume(maximizer: Maximizer, found: Statistics, missed: Tensor) -> Tensor:
-    """Return the normal deviance, for each entry of each row, about means that are `missed`.
+def _log_volume(
+    maximizer: Maximizer, found: Statistics, missed: Tensor, posterior: Posterior | None
+) -> Tensor:
+    """Return the normal deviance for each entry of each row, about the implied means.
 
-    The scatter within the clusters is taken to be a Kronecker product, which is right to first
-    order. The constant is chosen so that the value stays small enough for float32.
+    Those lie `missed` from the clusters' own. Without a `posterior` to make a pass by, the scatter
+    within the clusters is taken to be a Kronecker product, which is right to first order. The
+    constant is chosen so that the value stays small enough for float32.
     """
     source, whitening = maximizer.source, maximizer.whitening
     assert whitening is not None
-    missed = missed * found.sizes.sqrt()[..., None]
     scatters = map(torch.add, found.scatters, mode_scatters(missed, source.dims, whitening))
-    fitted = Kronecker(
-        maximizer.m_step.update(replace(found, scatters=tuple(scatters))).covariances
-    )
-    *modes, variance = (scatter / source.total for scatter in found.scatters)
-    pairs = zip(fitted.precisions, scaled_by_trace(modes, variance), strict=True)
-    trace = math.prod((precision * scatter).sum(2).mean(1) for precision, scatter in pairs)
-    trace = trace + fitted.whiten(missed).square().mean(2).sum(1) / source.total
+    mixture = maximizer.m_step.update(replace(found, scatters=tuple(scatters)))
+    fitted = Kronecker(mixture.covariances)
+
+    def squares(rows: Tensor) -> Factors:
+        return (fitted.whiten(rows).square_().mean(2).sum(1) / source.total,)
+
+    def within(chunk: Chunk) -> Factors:
+        assert posterior is not None
+        return within_sums(chunk.x, chunk.weigh(posterior.of(chunk)), found.means, squares)
+
+    if posterior is None:
+        *modes, variance = (scatter / source.total for scatter in found.scatters)
+        pairs = zip(fitted.precisions, scaled_by_trace(modes, variance), strict=True)
+        trace = math.prod((precision * scatter).sum(2).mean(1) for precision, scatter in pairs)
+    else:
+        trace = source.sum(within, posterior.count * source.p)[0]
     ratios = (diagonal(a) / diagonal(b) for a, b in zip(fitted.roots, whitening.roots, strict=True))
-    return trace.log() + 2 * sum(ratio.log().mean(1) for ratio in ratios)
+    return (trace + squares(missed)[0]).log() + 2 * sum(ratio.log().mean(1) for ratio in ratios)

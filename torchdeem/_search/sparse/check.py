@@ -71,6 +71,13 @@ def check_model(x: Tensor, dims: Dims, labels: Tensor, k: int) -> tuple[Figures,
     return figures, Searchable(found.x, found, max(1, after.overlap)) if after.nearly else None
 
 
+def are_uncorrelated(x: Tensor, labels: Tensor, k: int, most: float = _HOPELESS) -> bool:
+    """Tell whether an entry's squared correlations within the clusters sum to at `most` so much."""
+    x, labels = x[: 2 * _PROBE_ROWS], labels[: 2 * _PROBE_ROWS]
+    residuals = x - group_means(x, labels, k, None)[1][labels]
+    return bool(_overlap(normalize(residuals, dim=0, eps=1e-30), len(x), k) < most)
+
+
 def _probe(x: Tensor, dims: Dims) -> tuple[Tensor, Dims]:
     """Take the first rows and evenly spaced slices, which are tensor normal if the whole is."""
     counts = list(dims)
@@ -98,11 +105,18 @@ def _figures(x: Tensor, dims: Dims, labels: Tensor, k: int) -> Figures:
     second = some.square()
     skews = (second * some).mean(0).square() / second.mean(0) ** 3 * n / 6
 
-    unit = normalize(white[: 2 * _PROBE_ROWS], eps=1e-30)
+    found = [misfit, skews.clamp_max(9).nanmean(), _overlap(white[: 2 * _PROBE_ROWS], n, k)]
+    values = torch.stack(found).nan_to_num(1e9, 1e9).tolist()
+    return Figures(*values, tolerance=min(0.6, 3 * math.sqrt((2 + 12 / p) / n)))
+
+
+def _overlap(residuals: Tensor, n: int, k: int) -> Tensor:
+    """Return p times the mean squared cosine between some `residuals` of `n` rows from `k` means.
+
+    That estimates the sum of an entry's squared correlations with all entries.
+    """
+    unit = normalize(residuals, eps=1e-30)
     cosines = (unit @ unit.T).square_()
     live = cosines.trace()
     shared = k / (n * max(1, n - k))  # Rows about one mean point apart.
-    overlap = ((cosines.sum() - live) / (live * (live - 1)) - shared) * p
-
-    found = torch.stack([misfit, skews.clamp_max(9).nanmean(), overlap]).nan_to_num(1e9, 1e9)
-    return Figures(*found.tolist(), tolerance=min(0.6, 3 * math.sqrt((2 + 12 / p) / n)))
+    return ((cosines.sum() - live) / (live * (live - 1)) - shared) * residuals.shape[1]

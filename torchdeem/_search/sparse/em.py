@@ -117,11 +117,12 @@ def _raced(
     start: Mixture | Run = mixture
     if limits.tol and limits.max_iter > _TRIAL and len(entered) > _SURVIVORS:
         trial = steps.run(mixture, replace(limits, max_iter=_TRIAL, tol=0.0))
-        early = bic(maximizer, trial, steps.e_step.penalty, dispersion)
+        early = bic(maximizer, trial, steps.e_step.penalty, dispersion, final=False)
         alive = sorted(alive, key=early.__getitem__)[:_SURVIVORS]
         start, steps = trial.only(alive), steps.with_penalties([penalties[i] for i in alive])
     result = steps.run(start, limits)
-    final, rules = bic(maximizer, result, steps.e_step.penalty, dispersion), result.rule
+    final = bic(maximizer, result, steps.e_step.penalty, dispersion, final=True)
+    rules = result.rule
     # Those that were given up keep their distance from the best.
     gain = min(final) - min(early) if math.isfinite(min(early)) else 0.0
     found = [(value + gain, each) for value, each in zip(early, entered, strict=True)]

@@ -11,11 +11,13 @@ from torch import Tensor
 from ..._algebra.labels import group_means
 from ..._algebra.modes import Dims, fibres, outer, slice_means
 from ..prepare.rows import LinearMap, Rows
+from .check import are_uncorrelated
 
 _ALWAYS, _NEVER = 96, 512  # mode sizes that are kept whole, and that never are
 _FIBRES = 10  # fibres a slice that a size between the two needs
 _FEWEST, _MOST = 32, 128  # slices kept of a mode that is too large
 _MOST_ENTRIES = 2**15
+_WEAK = 10.0  # the sum of an entry's squared correlations, which is 9.5 under AR(1) with 0.9
 
 
 def allowances(n: int, dims: Dims) -> Dims:
@@ -28,6 +30,16 @@ def allowances(n: int, dims: Dims) -> Dims:
     while math.prod(sizes) > _MOST_ENTRIES:
         sizes[sizes.index(max(sizes))] -= 1
     return tuple(sizes)
+
+
+def can_be_screened(rows: Rows, labels: Tensor, k: int) -> bool:
+    """Tell whether the entries of a vector that is too long are correlated only weakly.
+
+    Screening relies on that, and any few entries of a vector would pass the model check.
+    """
+    if len(rows.dims) > 1 or allowances(len(rows), rows.dims) == rows.dims:
+        return True
+    return are_uncorrelated(rows.x, labels, k, _WEAK)
 
 
 def screened(rows: Rows, labels: Tensor, k: int) -> Rows:

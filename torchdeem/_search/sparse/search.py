@@ -18,10 +18,10 @@ from ..separation import weakest_gap
 from ..settings import Settings
 from ..starts import respecting_known
 from .bic import critical_bic, dense_bic
-from .check import Searchable, check_model
+from .check import Searchable, are_uncorrelated, check_model
 from .em import Scored, candidates
 from .frame import Frame
-from .screening import allowances, screened
+from .screening import allowances, can_be_screened, screened
 from .starts import MOST_CLUSTERS, wide_entry_starts
 
 _FEWEST_CHECKED = 40  # rows, below which the check of the model would pass almost anything
@@ -47,6 +47,8 @@ def search(
     The last of the `starts` has the most clusters, and gives the residuals for the check.
     """
     first = starts[-1]
+    if not can_be_screened(rows, first.labels, first.k):
+        return None, Candidate()
     view = screened(rows, first.labels, first.k)
     figures, searchable = check_model(view.x, view.dims, first.labels, first.k)
     if searchable is None:
@@ -154,7 +156,8 @@ def _or_dense(
 ) -> Grouping:
     """Prefer k-means if its BIC for a faint signal in every entry beats the sparse rule's `value`.
 
-    A tensor that was searched whole is whitened for it.
+    That BIC is evidence only if the entries are uncorrelated. A tensor that was searched whole is
+    whitened to make them so.
     """
     k, x = found.k, rows.x
     if len(rows.dims) > 1 and frame.source.dims == rows.dims:
@@ -163,6 +166,7 @@ def _or_dense(
     labels = reassigned(x, start.labels, k, None, 4)
     if (own := dense_bic(x, labels, k)) >= value:
         return found
-    dense = Grouping("k-means", start.start, k, labels, own < -1, shrinkage=found.shrinkage)
+    significant = own < critical_bic(x.shape[1]) and are_uncorrelated(x, labels, k)
+    dense = Grouping("k-means", start.start, k, labels, significant, shrinkage=found.shrinkage)
     tried = [each | Candidate(chosen=False) for each in found.tried]
     return replace(dense, tried=[*tried, dense.candidate("bic", own)])

@@ -5,13 +5,24 @@ import pytest
 import tensorly as tl
 import torch
 from oracle import SHAPES, blobs, group_lasso, kron, violation
+from sklearn import linear_model
 from sklearn.cluster import KMeans
-from torchdeem._spectrum import Eigen, operator
-from torchdeem._steps.kmeans import kmeans
-from torchdeem._steps.lasso import solve
+from sklearn.decomposition import PCA
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import LeaveOneOut, cross_val_predict
+from sklearn.neighbors import kneighbors_graph
 
 from torchdeem import DEEM
-from torchdeem import _kronecker as kronecker
+from torchdeem._algebra import modes
+from torchdeem._algebra.covariance import Kronecker, LowRank
+from torchdeem._algebra.discriminant import linear_discriminant
+from torchdeem._algebra.kmeans import kmeans
+from torchdeem._algebra.labels import adjusted_rand_indices, indicators
+from torchdeem._algebra.lasso import solve
+from torchdeem._algebra.neighbours import Graphs
+from torchdeem._algebra.pca import principal_components
+from torchdeem._algebra.ridge import Ridge
 
 
 def random_factors(dims, count, seed=0):
@@ -29,32 +40,83 @@ def test_products_match_the_dense_matrix(dims):
     for r in range(2):
         dense, own = kron([root[r] for root in roots]), [root[r] for root in roots]
         expected = x[r].numpy() @ dense.T
-        np.testing.assert_allclose(kronecker.apply(x, roots)[r], expected)
+        np.testing.assert_allclose(modes.multiply(x, roots)[r], expected)
         np.testing.assert_allclose(
-            kronecker.mode_products(x[r].view(5, *dims), own).flatten(1), expected
+            modes.mode_products(x[r].view(5, *dims), own).flatten(1), expected
         )
         sigma = dense @ dense.T
         np.testing.assert_allclose(
-            kronecker.submatrix(factors, entries)[r], sigma[np.ix_(entries[r], entries[r])]
+            modes.submatrix(factors, entries)[r], sigma[np.ix_(entries[r], entries[r])]
         )
-        assert kronecker.log_determinant(roots)[r] == pytest.approx(np.linalg.slogdet(sigma)[1])
 
 
-def test_functions_of_low_rank_factors_match_the_dense_matrix():
-    generator = torch.Generator().manual_seed(0)
-    columns = [torch.randn(d, r, generator=generator).double() for d, r in ((7, 2), (3, 5), (5, 3))]
-    spectra = [Eigen.of_columns(c) if c.shape[1] < len(c) else Eigen.of(c @ c.T) for c in columns]
-    dense = kron(
-        [
-            0.7 * c @ c.T / c.square().sum(1).mean() + 0.3 * torch.eye(len(c)).double()
-            for c in columns
-        ]
-    )
-    x = torch.randn(2, 3, 105, generator=generator).double()
-    found = operator([e.shrunk(0.3) for e in spectra], lambda values: 1 / (values + 2))(x)
+def draws(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("form", ["Kronecker", "low rank"])
+def test_both_covariances_match_the_dense_matrix(form):
+    if form == "Kronecker":
+        factors = [factor[0] for factor in random_factors((4, 3), 1)[0]]
+        covariance, dense = Kronecker(factors), kron(factors)
+    else:
+        factor = draws(4, 12).abs()
+        covariance = LowRank(factor)
+        dense = (factor[0].square().diag() + factor[1:].T @ factor[1:]).numpy()
+    x = draws(5, 12)
+    white = covariance.whiten(x)
+    np.testing.assert_allclose(covariance.times(x), x.numpy() @ dense)
+    np.testing.assert_allclose(covariance.solve(x), x.numpy() @ np.linalg.inv(dense))
+    np.testing.assert_allclose(white @ white.T, x.numpy() @ np.linalg.solve(dense, x.numpy().T))
+    np.testing.assert_allclose(covariance.variances(), dense.diagonal())
+    assert covariance.logdet() == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+@pytest.mark.parametrize("shape", [(30, 50), (50, 30), (200, 300)])
+def test_principal_components_are_scikit_learns(shape):
+    x = draws(*shape) * 0.7 ** torch.arange(shape[1])
+    x -= x.mean(0)
+    found, peer = principal_components(x, 4), PCA(4, svd_solver="full").fit(x.numpy())
+    np.testing.assert_allclose(found.squares, peer.singular_values_**2, rtol=1e-6)
+    np.testing.assert_allclose(found.axes(x).abs(), abs(peer.components_), atol=1e-5)
+    np.testing.assert_allclose(x @ found.axes(x).T, found.scores, atol=1e-9)
+
+
+def test_left_out_predictions_are_those_of_refits():
+    x, target = draws(30, 51).split([50, 1], 1)
+    x, target, design = x - x.mean(0), (target - target.mean()).T, torch.ones(1, 30).double()
+    peer, design = linear_model.Ridge(7.0), design / 30**0.5
+    expected = cross_val_predict(peer, x.numpy(), target[0].numpy(), cv=LeaveOneOut())
+    by_components = Ridge.of_components(principal_components(x), x.new_tensor([7.0]), design)
+    for ridge in (by_components, Ridge.of_features(x.T, 7.0, design)):
+        np.testing.assert_allclose(ridge.left_out(target).flatten(), expected, atol=1e-8)
+
+
+def test_the_discriminant_is_scikit_learns():
+    y = torch.arange(300) % 7 // 3
+    x = draws(300, 3) + torch.eye(3)[y]
+    logits = linear_discriminant(x.T[None], indicators(y[None], 3, x.dtype)).logits(x.T[None])
+    expected = LinearDiscriminantAnalysis(solver="lsqr").fit(x, y).predict_proba(x)
+    np.testing.assert_allclose(logits[0].T.softmax(1), expected, atol=5e-3)
+
+
+def test_adjusted_rand_indices_are_scikit_learns():
+    labels = (draws(3, 60) + draws(60)).round().clamp(0, 2).long()
+    expected = [[adjusted_rand_score(a, b) for b in labels] for a in labels]
     np.testing.assert_allclose(
-        found, x.numpy() @ np.linalg.inv(dense + 2 * np.eye(105)), atol=1e-10
+        adjusted_rand_indices(indicators(labels, 3, torch.float64)), expected
     )
+
+
+def test_an_edge_weighs_the_share_of_neighbours_that_its_ends_have_in_common():
+    points = draws(2, 40, 3)
+    graphs = Graphs.of(points, 5)
+    for view in range(2):
+        near = kneighbors_graph(points[view], 5).toarray()
+        common = (near + np.eye(40)) @ (near + np.eye(40)).T
+        weights = near * common / (12 - common)
+        found = graphs.only(view).times(torch.eye(40).double()[None])[0]
+        np.testing.assert_allclose(found, weights + weights.T)
 
 
 @pytest.mark.parametrize("columns", [1, 3])
@@ -63,7 +125,7 @@ def test_solver_matches_coordinate_descent_from_sparse_to_unpenalised(dims, colu
     penalties = torch.tensor([50, 2, 0.5, 0.01, 0], dtype=torch.float64)
     factors, generator = random_factors(dims, 5)
     d = torch.randn(5, columns, np.prod(dims), generator=generator, dtype=torch.float64)
-    found = solve(factors, d, penalties[:, None, None] / 2, unpenalised=True)
+    found = solve(factors, d, penalties[:, None, None] / 2)
     assert found.solved.all() and not found.coef[0].any() and found.coef[4].all()
     for r, penalty in enumerate(penalties.tolist()):
         expected = group_lasso(kron([f[r] for f in factors]), d[r].numpy(), penalty)
@@ -84,7 +146,7 @@ def test_solver_outgrows_its_working_set(penalty, least):
 def test_kmeans_is_as_good_as_scikit_learn():
     x = blobs(600, (12,), k=4, gap=2)[0]
     x -= x.mean(0)
-    labels = kmeans(x, 4, torch.Generator().manual_seed(0))
+    labels = kmeans(x[None], 4, torch.Generator().manual_seed(0))[0, 0]
     inertia = sum(((x[labels == k] - x[labels == k].mean(0)) ** 2).sum() for k in range(4))
     assert inertia < 1.002 * KMeans(4, n_init=10, random_state=0).fit(x.numpy()).inertia_
 

@@ -5,9 +5,9 @@ from oracle import blobs
 from sklearn.datasets import load_digits
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
-from torchdeem._steps import impute
 
-from torchdeem import DEEM, _linalg
+from torchdeem import DEEM
+from torchdeem._algebra import impute, linalg
 from torchdeem._data import sampling, source, transfer
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
@@ -71,7 +71,7 @@ def test_an_iteration_waits_for_the_device_at_most_twice(arguments):
 @pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
 @pytest.mark.parametrize("real", [False, True])
 def test_mps_gets_no_float64_and_no_decomposition(make, real, monkeypatch):
-    monkeypatch.setattr(_linalg, "_is_mps", lambda device: device == GPU)
+    monkeypatch.setattr(linalg, "_is_mps", lambda device: device == GPU)
     X = (DIGITS[:150] if real else blobs(k=3)[0]).double()
 
     class NoDoubles(TorchFunctionMode):

@@ -6,12 +6,9 @@ from device_check import GPU, fake_gpu
 from oracle import far_apart
 from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize
-from torchdeem._search.neighbours import graph
-from torchdeem._search.prepare.clumps import clumping
 
 from torchdeem import DEEM
 from torchdeem._data import sampling, source, transfer
-from torchdeem._search.prepare import prepared
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 
@@ -33,35 +30,9 @@ def calls(monkeypatch, owner, name):
     return seen
 
 
-def test_clumps_are_told_from_a_few_normal_clusters():
-    def measured(X):
-        u, s, _ = torch.linalg.svd(X - X.mean(0), full_matrices=False)
-        return float(clumping((u * s)[:, :80]))
-
-    generator = torch.Generator().manual_seed(0)
-    cloud = torch.randn(960, 128, generator=generator) * torch.linspace(1, 5, 128)
-    means = 3 * torch.randn(4, 128, generator=generator).repeat(240, 1)
-    assert measured(cloud) == pytest.approx(1, abs=0.05)
-    assert measured(cloud + means) < 1.1 < prepared._CLUMPED < measured(texts(4)[0])
-
-
-def test_cells_find_nearly_all_of_the_nearest_rows(monkeypatch):
-    monkeypatch.setattr(graph, "_CELL", 32)
-    monkeypatch.setattr(graph, "_CANDIDATES", 300)
-    X = texts(8)[0]
-    near, exact = graph._by_cells(X, 8), graph._neighbours(X, len(X), 8)
-    assert (near[:, :, None] == exact[:, None]).any(2).float().mean() > 0.9
-    assert (near != torch.arange(len(X))[:, None]).all()
-
-
-def test_auto_draws_all_rows_for_clumps_and_links_them_once(monkeypatch):
-    monkeypatch.setattr(sampling, "_ROWS", 700)
-    linked = calls(monkeypatch, graph.Graph, "_linking")
-    decomposed = calls(monkeypatch, prepared, "principal_scores")
+def test_auto_counts_the_topics():
     X, y = texts(16)
     assert adjusted_rand_score(y, DEEM("auto", random_state=0).fit_predict(X)) > 0.9
-    assert [len(scores) for scores, *_ in linked] == [960]
-    assert [sample.n for sample, *_ in decomposed] == [700, 960]
 
 
 def test_dead_units_leave_the_fit_independent_of_the_seed():

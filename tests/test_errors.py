@@ -6,7 +6,7 @@ import torch
 from oracle import blobs
 
 from torchdeem import DEEM, NotFittedError, TensorGMM
-from torchdeem._search.em import loop
+from torchdeem.nn import MomentMStep
 
 X = blobs()[0]
 
@@ -130,7 +130,7 @@ def test_an_interrupted_refit_leaves_the_model_as_it_was(make, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(loop, "_Readback", interrupt)
+    monkeypatch.setattr(MomentMStep, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(blobs(dims=(3, 3))[0])
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)

@@ -5,18 +5,9 @@ import pytest
 import torch
 from device_check import GPU, fake_gpu
 from oracle import flat
-from scipy.ndimage import binary_dilation, gaussian_filter, maximum_filter, zoom
-from scipy.spatial import KDTree
+from scipy.ndimage import binary_dilation, gaussian_filter, zoom
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_sample_image
-from sklearn.linear_model import Ridge
-from sklearn.model_selection import LeaveOneOut, cross_val_predict
-from sklearn.neighbors import kneighbors_graph
-from torchdeem._search.gap.local import local_cuts
-from torchdeem._search.gap.null import evidence_of, usual_gap, visibility
-from torchdeem._search.gap.rows import Rows
-from torchdeem._search.gap.scan import Filters
-from torchdeem._search.gap.views import Spectra
 
 from torchdeem import DEEM, FitWarning, TensorGMM
 from torchdeem._search.gap.cuts import best_cuts
@@ -44,10 +35,6 @@ def blob(at, widths=(1.5, 1.5)):
 def planted(photograph, n, blobs, seed=0):
     X, y = crops(photograph, n, seed), np.arange(n) % (len(blobs) + 1)
     return X + X.std() * 2 * np.stack([0 * blobs[0], *blobs])[y], y
-
-
-def filters_of(x, dims):
-    return Filters.of(Rows(None, x - x.mean(0), dims, None, (), None, None, None))
 
 
 def fit(X, k=2, **arguments):
@@ -187,73 +174,6 @@ def test_finds_a_region_that_goes_with_a_site(photograph):
     assert clustering_error(y, model.labels_) < clustering_error(y, fit(X).labels_) + 0.03 < 0.1
 
 
-def test_a_first_guess_gets_back_the_gap_that_went_out_with_a_site():
-    torch.manual_seed(0)
-    y, x = torch.arange(300.0) % 2, torch.randn(300, 200)
-    x[:, 7] += 6 * y
-    site = (torch.rand(300) < 0.2 + 0.6 * y).float()
-    design = torch.linalg.qr(torch.stack([torch.ones(300), site], 1)).Q.T
-    cuts = local_cuts(filters_of(x - design.T @ design @ x, (200,)), design)
-    assert clustering_error(y.long(), cuts.sides[cuts.gap.argmax()].long()) < 0.02
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_neighbouring_filters_halve_the_error_of_the_best_one_alone(seed):
-    rng, y = np.random.default_rng(seed), np.arange(240) % 2
-    places, widths = rng.uniform(0, SIDE, (80, 2)), rng.uniform(1, 2.5, (80, 2))
-    background = np.tensordot(rng.normal(size=(240, 80)), list(map(blob, places, widths)), 1)
-    X = background + rng.normal(size=background.shape) / 20
-    X += np.multiply.outer(y, blob(rng.uniform(6, 18, 2))) * 1.6
-    filters = filters_of(torch.tensor(X).float().flatten(1), (SIDE, SIDE))
-    cuts = local_cuts(filters, torch.full((1, 240), 240**-0.5))
-    alone = ((filters.responses > 0).numpy() == y).mean(1)
-    together = clustering_error(y, cuts.sides[cuts.gap.argmax()].long())
-    assert together < np.minimum(alone, 1 - alone).min() / 2
-
-
-@pytest.mark.parametrize("dims", [(9,), (7, 3), (5, 4, 6)])
-def test_peaks_and_neighbours_of_filters_agree_with_scipy(dims):
-    torch.manual_seed(0)
-    filters = filters_of(torch.randn(40, np.prod(dims)), dims)
-    values = torch.rand(len(filters.responses))
-    raised, first = (filters.peaks_first(values) > values).numpy(), 0
-    for kind in filters.kinds:
-        own = slice(first, first + len(kind.kept))
-        grid = values[own].view(kind.shape).numpy()
-        assert np.array_equal(raised[own], (grid == maximum_filter(grid, 3)).ravel())
-        places = np.indices(kind.shape).reshape(len(dims), -1).T
-        nearest = filters.around(torch.arange(own.start, own.stop), 5).numpy() - first
-        apart = np.linalg.norm(places[nearest] - places[:, None], axis=2)
-        assert np.allclose(np.sort(apart), KDTree(places).query(places, 5)[0])
-        first = own.stop
-
-
-def test_a_gap_is_usual_only_if_many_different_cuts_have_it():
-    torch.manual_seed(0)
-    sides, noise = torch.randint(2, (20, 200)).float(), torch.randn(20, 200) / 10
-    everywhere, repeated = best_cuts(sides + noise), best_cuts(sides[:3].repeat(7, 1)[:20] + noise)
-    assert usual_gap(everywhere) == everywhere.gap.topk(12).values[-1] > 5
-    assert usual_gap(repeated) == 0
-
-
-def test_a_hidden_gap_counts_for_more_unless_it_sets_apart_a_small_lump():
-    x = torch.randn(400, 4, generator=torch.Generator().manual_seed(0))
-    sides = torch.stack([x[:, 0] > 0, torch.arange(400) < 200, torch.arange(400) < 12]).long()
-    members = torch.nn.functional.one_hot(sides).mT.float()
-    plain, hidden, lump = evidence_of(torch.full((3,), 3.0), members, x @ x.T, 0, 2).tolist()
-    assert 1 < plain < 1.2 and hidden > 5 and 1 < lump < 1.2
-    assert not evidence_of(torch.full((3,), 3.0), members, x @ x.T, 4, 2).gt(0).any()
-
-
-def test_visibility_is_that_of_scikit_learns_neighbours():
-    x = np.random.default_rng(0).normal(size=(150, 4))
-    labels = np.stack([x[:, 0] > 0, np.arange(150) % 2]).astype(int)
-    votes = kneighbors_graph(x, 5) @ labels[0]
-    members = torch.nn.functional.one_hot(torch.tensor(labels)).mT.double()
-    found = visibility(torch.tensor(x @ x.T), members)
-    assert found.tolist() == pytest.approx([np.corrcoef(votes, labels[0])[0, 1], 0.1])
-
-
 @pytest.mark.parametrize("share", [0.5, 0.06])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_finds_a_difference_in_many_places_in_any_order(photograph, share, shuffled):
@@ -295,17 +215,6 @@ def test_parallel_long_clusters_in_a_fit_and_a_stream(k, n):
     for rows in np.split(X, n // 250):
         model.partial_fit(rows)
     assert clustering_error(y, model.predict(X)) < 0.01
-
-
-def test_left_out_predictions_are_those_of_refits():
-    generator = torch.Generator().manual_seed(0)
-    x = torch.randn(30, 50, generator=generator, dtype=torch.float64)
-    target = torch.randn(1, 30, generator=generator, dtype=torch.float64)
-    spectra = Spectra.of((x @ x.T)[None], torch.full_like(target, 30**-0.5))
-    ridge = Ridge(float(spectra.ridges()[0, 1]))
-    expected = cross_val_predict(ridge, x.numpy(), target[0].numpy(), cv=LeaveOneOut())
-    np.testing.assert_allclose((target @ spectra.left_out())[1, 0], expected, atol=1e-8)
-    np.testing.assert_allclose(spectra.predictions(target)[1, 0], expected, atol=1e-8)
 
 
 def test_the_best_cut_is_that_of_trying_each():

@@ -5,9 +5,9 @@ import pytest
 import torch
 from oracle import blobs, correlated, kron
 from sklearn.datasets import load_digits
-from torchdeem._steps.impute import Imputer
 
 from torchdeem import DEEM
+from torchdeem._algebra.impute import Imputer
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error
 

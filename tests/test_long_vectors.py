@@ -7,12 +7,12 @@ from device_check import GPU, fake_gpu
 from oracle import log_density
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
-from torchdeem._steps.impute import Imputer
 
 import torchdeem
 from torchdeem import DEEM
+from torchdeem._algebra.impute import Imputer
 from torchdeem._data import sampling
-from torchdeem._search.em import low_rank
+from torchdeem._search.em import passes
 from torchdeem.metrics import clustering_error
 
 P = 400
@@ -21,8 +21,8 @@ P = 400
 @pytest.fixture(autouse=True)
 def short_vectors_count_as_long(monkeypatch):
     """So that the dense oracle stays quick."""
-    monkeypatch.setattr(low_rank, "_LONG", 100)
-    monkeypatch.setattr(low_rank, "_FEW", 0)
+    monkeypatch.setattr(passes, "_LONG", 100)
+    monkeypatch.setattr(passes, "_FEW", 0)
 
 
 def vectors(n, p=P, dtype=torch.float64):

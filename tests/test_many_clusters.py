@@ -10,9 +10,9 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize
 from torch.utils.data import DataLoader
-from torchdeem._steps.merging import agglomerated, ward_costs
 
 from torchdeem import DEEM, FitWarning, TensorGMM
+from torchdeem._algebra.merging import agglomerated, ward_costs
 from torchdeem._data import sampling
 from torchdeem.datasets import simulate
 from torchdeem.metrics import clustering_error

@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from torch import nn
-from torchdeem._steps import impute
 
 from torchdeem import DEEM, TensorGMM
+from torchdeem._algebra import impute
 from torchdeem.metrics import clustering_error
 
 

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import oracle
 import pytest
@@ -10,6 +12,7 @@ from torch.autograd import gradcheck
 from torchdeem import DEEM, TensorGMM
 from torchdeem.datasets import simulate
 from torchdeem.nn import (
+    LinearRule,
     MomentMStep,
     PenalizedEStep,
     SparseEStep,
@@ -201,13 +204,58 @@ def test_bad_input_is_named():
 
 @pytest.mark.parametrize(
     ("method", "steps"),
-    [("auto", {SparseEStep, WhitenedMStep}), ("paper", {PenalizedEStep, MomentMStep})],
+    [("auto", (SparseEStep, WhitenedMStep)), ("paper", (PenalizedEStep, MomentMStep))],
 )
-def test_a_fit_calls_the_public_steps(method, steps):
-    seen, X = set(), simulate("M1", separation=2, random_state=0).X
-    with torch.nn.modules.module.register_module_forward_hook(lambda m, *_: seen.add(type(m))):
-        DEEM(method=method, random_state=0).fit(X)
-    assert seen == steps
+def test_a_fit_calls_the_public_steps(method, steps, monkeypatch):
+    calls, hooked = Counter(), Counter()
+
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counted(self, *arguments, **options):
+            calls[type(self), name] += 1
+            return original(self, *arguments, **options)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(PenalizedEStep, "rule")
+    for name in ("summarize", "update"):
+        count(MomentMStep, name)
+    count(WhitenedMStep, "summarize")
+    X = simulate("M1", separation=2, random_state=0).X
+    with torch.nn.modules.module.register_module_forward_hook(
+        lambda m, *_: hooked.update([type(m)])
+    ):
+        DEEM(method=method, max_iter=7, tol=0, random_state=0).fit(X)
+    e_step, m_step = steps
+    assert calls[e_step, "rule"] == 8 and hooked == {LinearRule: 7}
+    assert min(calls[m_step, "summarize"], calls[m_step, "update"]) >= 8
+
+
+def test_a_loop_over_the_steps_is_the_papers_fit():
+    X, y = correlated((4, 3))
+    e_step, m_step, rule = PenalizedEStep(0.5), MomentMStep(), None
+    shares = torch.nn.functional.one_hot(y).double()
+    for _ in range(4):
+        parts = [
+            m_step.summarize(*part) for part in zip(X.split(40), shares.split(40), strict=True)
+        ]
+        rule = e_step.rule(m_step.update(sum(parts)), rule)
+        shares = rule(X).exp()
+    model = DEEM(3, method="paper", penalty=0.5, init=y, max_iter=3, tol=0).fit(X)
+    torch.testing.assert_close(model.predict_proba(X), shares)
+
+
+def test_statistics_scale_as_weights_do_and_add_under_one_whitening_only():
+    X, y = correlated((4, 3))
+    m_step, shares = WhitenedMStep(), torch.nn.functional.one_hot(y).double()
+    old = m_step.summarize(X[:50], shares[:50])
+    both = m_step.update(0.3 * old + m_step.summarize(X[50:], shares[50:], old.whitening))
+    weights = torch.where(torch.arange(90) < 50, 0.3, 1.0)[:, None]
+    expected = m_step.update(m_step.summarize(X, shares * weights, old.whitening))
+    torch.testing.assert_close(both.state_dict(), expected.state_dict())
+    with pytest.raises(ValueError, match="different whitenings"):
+        old + m_step.summarize(X[50:], shares[50:])
 
 
 def test_the_defaults_steps_know_no_units_and_no_first_cluster():

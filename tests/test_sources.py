@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, Dataset, SubsetRandomSampler, TensorDat
 
 from torchdeem import DEEM
 from torchdeem._data import sampling, transfer
-from torchdeem._search.prepare import components
+from torchdeem._search.prepare import rows
 from torchdeem.metrics import clustering_error
 
 
@@ -131,9 +131,9 @@ def test_a_large_batch_is_predicted_as_its_parts(offset):
     assert (model.predict(X) != model.predict_proba(X).argmax(1)).sum() <= 1
 
 
-def test_large_volumes_are_screened_and_sketched(monkeypatch):
+def test_large_volumes_are_screened_and_averaged(monkeypatch):
     monkeypatch.setattr(transfer, "_HOST_COPY", 0)
-    monkeypatch.setattr(components, "_SKETCH", 2**18)
+    monkeypatch.setattr(rows, "_HEAD_NUMBERS", 2**18)
     X, y = blobs(80, (36, 36, 36), gap=4)
     model = DEEM(random_state=0).fit(X)
     assert clustering_error(y, model.labels_) == 0 and 3 <= model.support_.sum() < 10

@@ -13,7 +13,6 @@ from .labels import group_means, group_sums
 
 _CHECK_EVERY = 4  # iterations between the waits for the device
 _SETTLED = 1e-3  # the relative gain in explained scatter below which the iterations stop
-_POWER_STEPS = 4
 
 
 def kmeans(
@@ -81,15 +80,15 @@ def reassigned(x: Tensor, labels: Tensor, k: int, weight: Tensor | None, steps: 
     return labels
 
 
-def bisected(x: Tensor, labels: Tensor, k: int, weight: Tensor | None) -> Tensor:
+def bisected(x: Tensor, labels: Tensor, k: int, weight: Tensor | None, steps: int = 4) -> Tensor:
     """Cut each of `k` clusters at its mean, across its widest direction, into 2k and 2k + 1.
 
-    That direction comes from a few power iterations, which start from the furthest rows.
+    That direction comes from `steps` of the power method, which start from the furthest rows.
     """
     residuals = x - group_means(x, labels, k, weight)[1].index_select(0, labels)
     along = residuals.norm(dim=1)
     along = (along / along.amax().clamp_min(1e-30)) ** 4
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         pull = group_sums(residuals, labels, k, along if weight is None else along * weight)[1]
         along = normalize(pull, eps=1e-30).index_select(0, labels).mul_(residuals).sum(1)
     return 2 * labels + (along > 0)

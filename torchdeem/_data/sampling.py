@@ -67,6 +67,18 @@ def draw_sample(
     return Sample(_merged(local), share == 1, share == 1 and ranks.alone)
 
 
+def thinned(sample: Source, k: int, generator: torch.Generator) -> Source:
+    """Keep enough rows of a sample to describe `k` clusters, which is far fewer than to find them."""
+    most = max(_ROWS, _FEWEST_A_CLUSTER * k)
+    if sample.n <= most:
+        return sample
+    kept = _rows(
+        sample, torch.randperm(sample.n, generator=generator, device="cpu")[:most].sort().values
+    )
+    weight = kept.per_row.weight
+    return replace(kept, total=most if weight is None else float(weight.sum()))
+
+
 def _shuffled(rows: Tensor, known: Tensor | None, generator: torch.Generator) -> Tensor:
     """`rows` in random order, after a few of each known class."""
     rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]

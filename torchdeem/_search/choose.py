@@ -4,6 +4,7 @@ The sparse EM is the answer where its model holds, and then pieces that lie plai
 other cases it is the graph, unless a gap beats that by a clear margin.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -22,7 +23,7 @@ FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search c
 
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _MOST_ALTERNATIVES = 3
-_MARGIN, _BORDERS = 4.0, 0.75  # standard errors at one border, and the power of their number
+_MARGIN = 4.0  # standard errors by which a gap must pass the answer that it displaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +122,8 @@ def _first_in_precedence(found: list[Grouping]) -> Grouping:
 
 
 def _evidence(found: Grouping) -> float:
-    """K clusters have K - 1 borders, each at least as wide as the weakest, but not independent."""
-    return max(found.gap, 0) * (found.k - 1) ** _BORDERS
+    """Combine the K - 1 borders by Stouffer's method. Each is at least as wide as the weakest."""
+    return max(found.gap, 0) * math.sqrt(found.k - 1)
 
 
 def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:

@@ -7,14 +7,14 @@ from torch import Tensor
 from .._algebra.density import Density
 from .._algebra.records import Model
 from .._data.covariates import Regression
-from .._data.sampling import draw_sample
+from .._data.sampling import draw_sample, thinned
 from .._data.source import Source
 from . import pieces, sparse, strays
 from .choose import Choice, choose
 from .em import likelihood
 from .em.passes import Posterior, labels_by
 from .finish import sizes
-from .finish.axes import score_axes
+from .finish.axes import model_axes, score_axes
 from .finish.numbering import numbered_like
 from .finish.rule import rule_for
 from .grouping import Candidate, Grouping
@@ -25,6 +25,7 @@ from .prepare.scaling import to_data_units
 from .settings import Settings
 
 _AUTOMATIC_ROOM = 300  # clusters, for which the sample is drawn where their number is open
+_ITERATIONS = 2  # of EM on all rows, for pieces
 _ROUNDS = 10  # the most alternations between the effects of covariates and EM
 _SETTLED = 0.01  # the move of those effects, over the spread of the clusters, that ends them
 
@@ -79,7 +80,7 @@ def fit(source: Source, settings: Settings) -> tuple[Outcome, Source]:
 
     model = Model(rows.sure_scaling.center, mixture, found.rule)
     model = ranks.lead(lambda: numbered_like(model, settings.numbering, sample), device)
-    axes = ranks.lead(lambda: model.rule and score_axes(sample, model.rule), device)
+    axes = ranks.lead(lambda: _axes(model, found, sample), device)
     others = choice.alternatives if drawn.complete else ()
     weight = sample.per_row.weight
     outcome = Outcome(
@@ -93,7 +94,14 @@ def fit(source: Source, settings: Settings) -> tuple[Outcome, Source]:
         drawn.exhaustive,
         tuple((_of_every_row(each, everything), each.method) for each in others),
     )
-    return outcome, drawn.source
+    return outcome, thinned(drawn.source, found.k, settings.generator)
+
+
+def _axes(model: Model, found: Grouping, sample: Source) -> Tensor | None:
+    """The mixture of pieces describes their scores, and is far cheaper to ask where K is large."""
+    if model.rule is None or found.method == "pieces":
+        return model_axes(model)
+    return score_axes(sample, model.rule)
 
 
 def _searched(sample: Source, settings: Settings) -> Choice:
@@ -104,7 +112,7 @@ def _searched(sample: Source, settings: Settings) -> Choice:
     def concluded(found: Grouping, needs_rule: bool) -> Grouping:
         if found.method == "pieces":
             labels = rows.in_sample_order(found.labels, -1)[None]
-            found = pieces.by_em(found, Posterior.of_labels(labels, found.k), sample, settings)
+            found = pieces.by_em(found, Posterior.of_labels(labels, found.k), sample, settings, 0)
         elif needs_rule and found.mixture is None:
             found = replace(found, rule=rule_for(found, rows))
         return replace(found, labels=rows.in_sample_order(found.labels, -1), views=(), tried=[])
@@ -119,7 +127,7 @@ def _on_all_rows(found: Grouping, rows: Source, settings: Settings) -> Grouping:
     if not settings.robust:
         return likelihood.on_all_rows(found, rows, settings)
     if found.method == "pieces":
-        return pieces.by_em(found, Posterior.by(found.sure_rule), rows, settings)
+        return pieces.by_em(found, Posterior.by(found.sure_rule), rows, settings, _ITERATIONS)
     return sparse.on_all_rows(found, rows, settings)
 
 

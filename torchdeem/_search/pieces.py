@@ -36,7 +36,8 @@ _ROUNDS = 12
 _MOST_SEEDS = 1500  # where K is not given
 _FEWEST_PULLED = 64
 _SETTLED = 2e-4  # the relative gain in scatter below which the rounds end
-_SOUND = 0.9  # the share of the clusters that must lie apart
+_SOUND = 0.8  # the share of the rows whose cluster must lie apart
+_POWER_STEPS = 8  # A mixture of many siblings is only a little wider than its noise.
 _NORMAL = 2.0  # the most variance of the residuals' squared lengths, over that of normal ones
 _TOL = 0.05
 
@@ -53,40 +54,54 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     if labels is None:
         return None
     labels, count = compacted(labels)
-    if count == 1 or not (settings.automatic or count in settings.clusters or (k and alone)):
+    if count == 1 or not (settings.automatic or count in settings.clusters or (k and count > FEW)):
         return None
     z = _whitened(x, labels, count)
     sizes, means = group_means(z, labels, count, None)
     distances = nearest_borders(z, labels, means, means)[1] * _real_share(sizes, means)
+    # A few clusters must each lie apart. Among many, normal residuals say that the model holds.
     sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes > 2)
-    figures = [sound.sum(), (distances < BLENDED).sum(), _excess_spread(z, labels, sizes, means)]
-    apart, blended, spread = torch.stack(figures).tolist()
+    share = sound.to(z.dtype).min() if count <= FEW else (sizes * sound).sum() / len(z)
+    spread = _excess_spread(_misfit(z, labels, count)[0], sizes[labels], z.shape[1])
+    figures = [share, spread, (distances < BLENDED).sum(), distances.min()]
+    apart, excess, blended, least = torch.stack(figures).tolist()
     found = Grouping(
         "pieces",
         "pieces",
         k or count,
         labels,
-        significant=apart > _SOUND * count and spread < _NORMAL,
+        significant=apart > _SOUND and excess < _NORMAL,
         shrinkage=_shrinkage(rows.sample, settings),
+        is_clear=least > 2 * APART,
         unresolved=int(blended),
     )
-    return replace(found, tried=[found.candidate("share apart", apart / count)])
+    return replace(found, tried=[found.candidate("share apart", apart)])
 
 
-def by_em(found: Grouping, start: Posterior, source: Source, settings: Settings) -> Grouping:
+def by_em(
+    found: Grouping, start: Posterior, source: Source, settings: Settings, iterations: int
+) -> Grouping:
     """Give the clusters the discriminant of their mixture on `source`.
 
-    One M-step and one E-step are enough for clusters that lie apart, unless `max_iter` asks more.
+    Unless they lie far apart, that follows a few `iterations` of EM, or the user's `max_iter`.
     """
-    if settings.max_iter is None or is_long_vector(source):
+    if is_long_vector(source):
         mixture = mixture_of(source, start, found.shrinkage)
         return replace(found, mixture=mixture, rule=_pruned_discriminant(mixture, source.total))
     maximizer = Maximizer(source, MomentMStep(found.shrinkage, scale="trace"))
-    steps = DeemSteps(PenalizedEStep(0.0), maximizer, standard_errors(source.total))
-    result = steps.with_penalties([0.0]).run(maximizer.checked(start), settings.limits(1, _TOL))
-    rule = _pruned_discriminant(result.mixture, source.total)
-    ends = {"n_iter": result.n_iter[0], "converged": result.converged[0]}
-    return replace(found, mixture=result.mixture, rule=rule, **ends)
+    mixture, limits = (
+        maximizer.checked(start),
+        settings.limits(iterations * (not found.is_clear), _TOL),
+    )
+    if limits.max_iter:
+        steps = DeemSteps(PenalizedEStep(0.0), maximizer, standard_errors(source.total))
+        result = steps.with_penalties([0.0]).run(mixture, limits)
+        converged = result.converged[0] or settings.max_iter is None
+        mixture, found = (
+            result.mixture,
+            replace(found, n_iter=result.n_iter[0], converged=converged),
+        )
+    return replace(found, mixture=mixture, rule=_pruned_discriminant(mixture, source.total))
 
 
 def _coordinates(rows: Rows, k: int) -> Tensor:
@@ -111,17 +126,20 @@ def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings)
             misfit = _misfit(z, labels, count)[0]
             scatter = float(misfit.sum())
         if step:
-            labels, count = bisected(z, labels, count, None), 2 * count
+            labels, count = bisected(z, labels, count, None, _POWER_STEPS), 2 * count
         labels, count = _merged(z, labels, count, misfit, k)
         misfit, sizes, means = _misfit(z, labels, count)
         apart = _nearest_distances(sizes, means)[0] > 2 * BLENDED
-        before = scatter
-        scatter, rows_apart = torch.stack([misfit.sum(), (sizes * apart).sum()]).tolist()
+        figures = [
+            misfit.sum(),
+            (sizes * apart).sum() / n,
+            _excess_spread(misfit, sizes[labels], d),
+        ]
+        before, (scatter, share, excess) = scatter, torch.stack(figures).tolist()
         settings.progress.tick()
-        gain = before - scatter
-        if step and not alone and rows_apart < n / 2 and (count <= FEW or gain < 0.01 * scatter):
+        if step and not alone and share < 0.5 and (count <= FEW or excess > _NORMAL):
             return None
-        if step and gain < noise_deviance(d) + _SETTLED * scatter:
+        if step and before - scatter < noise_deviance(d) + _SETTLED * scatter:
             break
     return labels
 
@@ -172,12 +190,13 @@ def _real_share(sizes: Tensor, means: Tensor) -> Tensor:
     return real.relu() / measured
 
 
-def _excess_spread(z: Tensor, labels: Tensor, sizes: Tensor, means: Tensor) -> Tensor:
-    """Compare the variance of the residuals' squared lengths with that of normal residuals."""
-    own = sizes[labels]
-    squares = (z - means[labels]).norm(dim=1).square() * own / (own - 1)
-    ratios = squares / squares.nanmean()
-    return (ratios - 1).square().nanmean() * z.shape[1] / 2
+def _excess_spread(misfit: Tensor, sizes: Tensor, d: int) -> Tensor:
+    """Compare the variance of the rows' `misfit` with that of normal residuals in `d` dimensions.
+
+    `sizes` (n,) are those of each row's cluster.
+    """
+    squares = (misfit * sizes / (sizes - 1)).where(sizes > 1, torch.nan)
+    return (squares / squares.nanmean() - 1).square().nanmean() * d / 2
 
 
 def _shrinkage(sample: Source, settings: Settings) -> float:

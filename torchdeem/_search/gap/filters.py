@@ -6,6 +6,7 @@ filters work against two models of the background: a Kronecker product, and a fe
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,12 +17,14 @@ from ..._algebra.linalg import mean_diagonal
 from ..._algebra.modes import Dims, Matrices, fibres, multiply, transposed
 from ..._algebra.moments import shrunk
 from ..._algebra.pca import principal_components
+from ..._algebra.ridge import Ridge
 from ..prepare.rows import LONGEST_WHITENED, Rows, View
 from ..starts import COMPONENTS
 
 _WIDTHS = (0.04, 0.1)  # of the blobs, as shares of a side
 _MOST_FILTERS = 3000  # in a bank
 _PATTERNS = 10
+_RIDGE = 0.002  # Neighbouring filters are nearly collinear, and their differences are what is used.
 _SHRINKAGE = 0.1  # of the modes' covariances
 _PROBED = 2**22  # numbers from which those are estimated
 
@@ -93,10 +96,20 @@ class Filters:
 
     def around(self, seeds: Tensor, count: int) -> Tensor:
         """List the (S, count) filters nearest to each of `seeds` (S,), within its bank."""
-        places = torch.cat([_places(bank, i) for i, bank in enumerate(self.banks)])
-        places = places.to(self.responses.dtype)
+        places = self._places
         apart = torch.cdist(places[seeds], places, compute_mode="donot_use_mm_for_euclid_dist")
-        return apart.topk(min(count, len(places)), largest=False, sorted=False).indices
+        count = min(count, len(places), len(self.rows) // 4)
+        return apart.topk(count, largest=False, sorted=False).indices
+
+    def regressions(self, seeds: Tensor, count: int) -> Ridge:
+        """Make a ridge regression on the `count` filters around each of `seeds`."""
+        windows = self.responses[self.around(seeds, count)]
+        return Ridge.of_features(windows, _RIDGE * len(self.rows), self.rows.design)
+
+    @cached_property
+    def _places(self) -> Tensor:
+        places = torch.cat([_on_grid(bank, number) for number, bank in enumerate(self.banks)])
+        return places.to(self.responses.dtype)
 
     @property
     def _counts(self) -> list[int]:
@@ -110,7 +123,7 @@ class Filters:
         return found - found @ self.patterns.T @ self.patterns if bank.faded else found
 
 
-def _places(bank: _Bank, number: int) -> Tensor:
+def _on_grid(bank: _Bank, number: int) -> Tensor:
     """Return (F, M + 1) coordinates on the grid. The last one keeps the banks far apart."""
     strides = [math.prod(bank.grid[mode + 1 :]) for mode in range(len(bank.grid))]
     axes = [bank.kept // stride % size for stride, size in zip(strides, bank.grid, strict=True)]

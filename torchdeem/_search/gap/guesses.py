@@ -6,14 +6,13 @@ from torch.nn.functional import normalize
 
 from ..._algebra.linalg import standardised
 from ..._algebra.random import normal_like
-from ..._algebra.ridge import Ridge, restored
+from ..._algebra.ridge import restored
 from .cuts import Cuts, best_cuts, two_means
 from .filters import Filters
 
 _RANKS = (4, 8, 16, 32, 64)
-_STARTS, _KEPT, _PURSUIT_STEPS = 12, 3, 20  # for each view, rank and index
-_SEEDS, _NEIGHBOURS, _SCAN_STEPS = 256, 24, 6
-_WINDOW_RIDGE = 0.002  # Neighbouring filters are nearly collinear, and that is what is used.
+_STARTS, _KEPT, _PURSUIT_STEPS = 8, 2, 16  # for each view, rank and index
+_SEEDS, _NEIGHBOURS, _SCAN_STEPS = 96, 24, 6
 
 
 def pursued(white: Tensor, generator: torch.Generator) -> Tensor:
@@ -47,9 +46,7 @@ def scanned(filters: Filters) -> Cuts:
     regression on its neighbours learns the background there, and the shape of the difference.
     """
     seeds, design = _promising(filters), filters.rows.design
-    n = design.shape[1]
-    windows = filters.responses[filters.around(seeds, min(_NEIGHBOURS, n // 4))]
-    ridge = Ridge.of_features(windows, _WINDOW_RIDGE * n, design)
+    ridge = filters.regressions(seeds, _NEIGHBOURS)
     shares = two_means(filters.responses[seeds])
     for _ in range(_SCAN_STEPS):
         scores = standardised(restored(ridge.left_out(shares[:, None])[:, 0], shares, design))

@@ -17,13 +17,14 @@ SCREENED = 32  # filters in a regression
 
 _VIEWS = ("standardised", "half whitened", "whitened")
 _RANK = 600
+_WINDOW = 64  # filters around the strongest
 _FOLDS = 4
 _RIDGE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Ridge regressions in the dense views, and on the filters that suit each target."""
+    """Ridge regressions in the dense views, on the filters that suit a target, and around the best."""
 
     views: tuple[View, ...]
     ridge: Ridge  # for each view and penalty
@@ -62,16 +63,21 @@ class Predictor:
         free = free_of(targets, design)
         scores = self.ridge.left_out(free)
         if screen:
-            scores = torch.cat([scores, _cross_fitted(self.filters.responses, free)[None]])
+            strongest = (free @ self.filters.responses.T).abs_().argmax(1)
+            local = self.filters.regressions(strongest, _WINDOW).left_out(free[:, None])[:, 0]
+            scores = torch.cat(
+                [scores, torch.stack([_cross_fitted(self.filters.responses, free), local])]
+            )
         fit, way = (standardised(scores) * free).sum(2).max(0)
         best = scores.take_along_dim(way[None, :, None], 0)[0] * (fit > 0)[:, None]
         return restored(best, targets, design)
 
     def views_for(self, targets: Tensor) -> tuple[View, ...]:
-        """Return the dense views, and one of the filters that suit `targets` (K, n)."""
+        """Return the dense views, and two of the filters that suit `targets` (K, n)."""
         pulls = standardised(free_of(targets, self.ridge.design)) @ self.filters.responses.T
-        chosen = pulls.abs().topk(min(SCREENED, pulls.shape[1])).indices.unique()
-        return (*self.views, self.filters.view(chosen))
+        best = pulls.abs().topk(min(SCREENED, pulls.shape[1])).indices
+        around = self.filters.around(best[:, 0], _WINDOW)
+        return (*self.views, *(self.filters.view(each.unique()) for each in (best, around)))
 
 
 def _cross_fitted(responses: Tensor, targets: Tensor) -> Tensor:

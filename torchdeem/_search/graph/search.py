@@ -165,7 +165,9 @@ def _cuts(
     if not linked.is_wide and k <= cuts.MOST_DIFFUSED:
         steps = _STEPS[1:2]
         made = made or {
-            "diffusion": cuts.by_kmeans(cuts.diffusion_map(linked.graph, k, generator), k, generator, 10)[0],
+            "diffusion": cuts.by_kmeans(
+                cuts.diffusion_map(linked.graph, k, generator), k, generator, 10
+            )[0],
             "directions": cuts.by_kmeans(linked.points, k, generator, 2)[0],
         }
     names = (f"smoothed {count}" for count in steps)

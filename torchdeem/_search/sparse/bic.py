@@ -14,10 +14,10 @@ from torch import Tensor
 from ..._algebra.covariance import Kronecker
 from ..._algebra.labels import group_means
 from ..._algebra.linalg import diagonal
-from ..._algebra.moments import mode_scatters, scaled_by_trace, within_sums
 from ..._algebra.modes import Factors
-from ..._data.source import Chunk
+from ..._algebra.moments import mode_scatters, scaled_by_trace, within_sums
 from ..._algebra.screened_lasso import WorkingSet
+from ..._data.source import Chunk
 from ...nn import Statistics
 from ..em.loop import Run
 from ..em.passes import ONE_CLUSTER, Maximizer, Posterior
@@ -85,7 +85,9 @@ def _deviance(maximizer: Maximizer, run: Run, final: bool) -> Tensor:
     between = ((rule.coef * offsets).sum(2) * shares).sum(1).max()
     exact = final and fibres > 1 and bool(between > _MILD * fibres)
     own = _log_volume(maximizer, found, missed, posterior if exact else None)
-    one = _log_volume(maximizer, total.within(total), total.means * 0, ONE_CLUSTER if exact else None)
+    one = _log_volume(
+        maximizer, total.within(total), total.means * 0, ONE_CLUSTER if exact else None
+    )
     return (own - one) * source.p * source.total + 2 * labelling
 
 

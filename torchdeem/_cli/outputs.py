@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 
-from .._files import replacing
+from .._files import replace_together
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
@@ -24,8 +23,15 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
 
 
 def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
-    """Write each file under a temporary name, and put them in place once all are complete."""
-    with ExitStack() as stack:
-        for target, write in writers.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            write(stack.enter_context(replacing(target)))
+    """Put all files in place once all are complete, or else leave the earlier ones."""
+    for target in writers:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        replace_together(writers)
+    except OSError as error:
+        if not error.strerror:
+            raise
+        raise OSError(
+            f"Cannot write {error.filename}: {error.strerror}. Any earlier "
+            "results are unchanged. Make room there, or choose another --out."
+        ) from error

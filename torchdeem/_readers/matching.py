@@ -9,6 +9,7 @@ _LABEL = r"([^\W_]+(?:\+[^\W_]+)*)"  # BIDS allows letters, digits and the plus.
 _SUBJECT = re.compile(f"sub-{_LABEL}")  # SPM puts letters in front.
 _SESSION = re.compile(rf"(?i)(?<![^\W_])ses-{_LABEL}")
 _SUFFIXES = re.compile(r"(?i)\.[a-z][a-z0-9]{1,3}(\.gz)?$")
+_GUARD = re.compile(r"^'(?=[\s=+\-@＝＋－＠])")  # It keeps a spreadsheet from running a formula.
 _WORD = re.compile(r"[^\W_]+")
 _ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
 
@@ -19,8 +20,7 @@ def match_ids(samples: Sequence[str], cells: Sequence[str]) -> list[list[int]]:
     One rule holds for all samples, so that a number in one file's name cannot stray into another
     role: the strictest of those that match the most.
     """
-    # macOS may spell a file's accents as separate marks.
-    samples, cells = ([normalize("NFC", text) for text in texts] for texts in (samples, cells))
+    samples, cells = [*map(_as_written, samples)], [*map(_as_written, cells)]
     matches = []
     for spell in (str, str.casefold, _without_zeros, _as_typed):
         rows: dict[str, list[int]] = {}
@@ -42,6 +42,13 @@ def spell_session(cell: str) -> str:
     """Give `ses-01`, `01`, `1` and `1.0` one spelling."""
     label = re.sub(r"(?i)^ses(sion)?(-|[_ ]+|(?=\d))|(?<=\d)[.,]0$", "", normalize("NFC", cell))
     return _without_zeros(label)
+
+
+def _as_written(text: str) -> str:
+    """Remove what writing an id to a table, such as labels.csv, and reading it back changes."""
+    text = normalize("NFC", text)  # macOS may spell a file's accents as separate marks.
+    text = text.encode(errors="backslashreplace").decode()  # A file's name need not be UTF-8.
+    return _GUARD.sub("", re.sub(r"\r\n?", "\n", text).strip()).strip()
 
 
 def _look_up(keys: Iterable[str], rows: Mapping[str, list[int]]) -> list[int]:

@@ -44,7 +44,7 @@ def test_fill_values_are_missing_but_not_for_an_old_model(path, chunks, dtype, f
     with h5py.File(path, "w") as file:
         file.create_dataset("x", data=stored, chunks=chunks).attrs["_FillValue"] = fill
     np.testing.assert_array_equal(read(path, ReadOptions()).x[:], expected)
-    np.testing.assert_array_equal(read(path, ReadOptions(version_1=True)).x[:], stored)
+    np.testing.assert_array_equal(read(path, ReadOptions(version=1)).x[:], stored)
 
 
 @pytest.mark.parametrize(

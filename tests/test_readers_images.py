@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from torchdeem._readers import ReadOptions, read
+from torchdeem._readers.header import Header
 
 RGB = np.random.default_rng(0).integers(0, 256, (4, 6, 3), dtype=np.uint8)
 GREY = RGB[..., 0]
@@ -97,7 +98,7 @@ def test_volumes_of_a_folder_are_turned_alike(tmp_path):
     samples = read(tmp_path, ReadOptions())
     np.testing.assert_array_equal(samples.x, VOLUMES)
     assert samples.ids == [f"sub-{index}.nii.gz" for index in range(5)]
-    assert len(samples.notes) == 1 and "affine of sub-3.nii.gz differs" in samples.notes[0]
+    assert len(samples.notes) == 1 and "In sub-3.nii.gz: The affine differs" in samples.notes[0]
 
     nibabel.Nifti1Image(VOLUMES[0, :2], AFFINE).to_filename(tmp_path / "sub-9.nii")
     with pytest.raises(ValueError, match=r"sub-9\.nii has 2 x 4 x 2 voxels"):
@@ -136,7 +137,9 @@ def test_a_4d_file_is_turned_to_the_grid_of_the_model(tmp_path):
     image = nibabel.Nifti1Image(np.moveaxis(VOLUMES, 0, -1), AFFINE)
     image.as_reoriented([[1, -1], [2, 1], [0, -1]]).to_filename(tmp_path / "x.nii")
     for axis in (None, -1):
-        options = ReadOptions(sample_axis=axis, model_shape=(3, 4, 2), model_affine=AFFINE)
+        options = ReadOptions(
+            sample_axis=axis, model_shape=(3, 4, 2), model_header=Header(affine=AFFINE)
+        )
         samples = read(tmp_path / "x.nii", options)
         np.testing.assert_array_equal(samples.x, VOLUMES)
         assert not samples.notes

@@ -18,6 +18,7 @@ from nibabel import cifti2, gifti
 from torchdeem._cli.maps import map_path, save_maps
 from torchdeem._readers import ReadOptions, read
 from torchdeem._readers.axes import Axis
+from torchdeem._readers.header import Header
 
 X = np.random.default_rng(0).integers(-99, 99, (3, 4, 5, 6)).astype(np.float32)
 FLAT = X.reshape(3, -1)
@@ -211,7 +212,7 @@ def test_epochs_lose_their_trigger_and_follow_the_models_channels():
     np.testing.assert_array_equal(load("maps-ave.fif").x, samples.x[:2])
 
     epochs.reorder_channels([*"edcba"]).save("y-epo.fif")
-    np.testing.assert_array_equal(load("y-epo.fif", model_axes=samples.axes).x[:], samples.x)
+    np.testing.assert_array_equal(load("y-epo.fif", model_header=samples.header).x[:], samples.x)
     mne.io.RawArray(x[0], info, verbose="error").save("x_raw.fif", verbose="error")
     with pytest.raises(ValueError, match="no epochs"):
         load("x_raw.fif")
@@ -229,7 +230,7 @@ def test_anndata_gives_x_with_its_names(kind):
     assert samples.ids == [*"abc"] and not samples.notes
     for key, expected in ((None, x), ("layers/twice", 2 * x), ("obsm/pca", FLAT)):
         np.testing.assert_array_equal(load("x.h5ad", key=key).x[:], expected)
-    chosen = load("x.h5ad", model_axes=(Axis("variables", ["j", "g"]),), model_shape=(2,))
+    chosen = load("x.h5ad", model_header=Header((Axis("variables", ["j", "g"]),)), model_shape=(2,))
     np.testing.assert_array_equal(chosen.x[:], x[:, [3, 0]])
     maps = anndata.read_h5ad(written(x[:2], samples))
     assert maps.X.tolist() == x[:2].tolist() and [*maps.var_names] == [*"ghij"]

@@ -135,7 +135,7 @@ def test_lists_that_numpy_cut_short_are_refused(saved):
 
 def test_an_old_model_takes_the_numbers_beside_the_lists(tmp_path):
     pd.DataFrame({"a": X[:, 0], "v": ["[1 2]"] * 12}).to_csv(tmp_path / "x.csv", index=False)
-    np.testing.assert_array_equal(read(tmp_path / "x.csv", ReadOptions(version_1=True)).x, X[:, :1])
+    np.testing.assert_array_equal(read(tmp_path / "x.csv", ReadOptions(version=1)).x, X[:, :1])
 
 
 def test_columns_of_numbers_have_the_same_roles_in_both(saved):

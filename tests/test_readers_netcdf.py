@@ -11,6 +11,7 @@ import torchdeem
 from torchdeem._cli import fit
 from torchdeem._readers import ReadOptions, read
 from torchdeem._readers.axes import Axis
+from torchdeem._readers.header import Header
 
 VERSIONS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"]
 Y = np.arange(30) % 2
@@ -120,7 +121,7 @@ def test_coordinates_of_text_in_the_classic_format():
     with netCDF4.Dataset(path, "a") as file:
         names = file.createVariable("band", "S1", ("band", file.createDimension("n", 5).name))
         names[:] = np.array(["red", "green"], "S5").view("S1").reshape(2, 5)
-    found = read(path, ReadOptions(model_axes=(Axis("band", ["green", "red"]),))).x[:]
+    found = read(path, ReadOptions(model_header=Header((Axis("band", ["green", "red"]),)))).x[:]
     np.testing.assert_array_equal(found, X[:, [1, 0], 0])
 
 

@@ -10,6 +10,7 @@ from PIL import Image, ImageOps
 
 from torchdeem._cli.maps import save_maps
 from torchdeem._readers import ReadOptions, read
+from torchdeem._readers.header import Header
 
 RNG = np.random.default_rng(0)
 
@@ -120,7 +121,7 @@ def test_a_stack_names_the_missing_library(tmp_path, monkeypatch):
 def test_an_old_model_gets_the_first_page_and_three_bands(tmp_path):
     x = values((2, 6, 7, 4), "u1")
     tifffile.imwrite(tmp_path / "a.tif", x, photometric="rgb", extrasamples=["unspecified"])
-    np.testing.assert_array_equal(sample(tmp_path, version_1=True), x[0, ..., :3])
+    np.testing.assert_array_equal(sample(tmp_path, version=1), x[0, ..., :3])
 
 
 def test_previews_are_left_out_with_a_note(tmp_path):
@@ -169,7 +170,7 @@ def test_nodata_is_missing_but_not_for_an_old_model(tmp_path, bands, dtype, mark
     tifffile.imwrite(tmp_path / "a.tif", x, extratags=[(42113, "s", 0, mark)], **layout)
     found = sample(tmp_path)
     assert np.isnan(found[0]).all() and (found[1:] == scaled(x[1:])).all()
-    np.testing.assert_array_equal(sample(tmp_path, version_2=True), scaled(x))
+    np.testing.assert_array_equal(sample(tmp_path, version=2), scaled(x))
 
 
 def test_maps_lie_where_the_geotiffs_do(tmp_path):
@@ -188,6 +189,6 @@ def test_one_value_is_the_same_in_every_wide_type(tmp_path, other):
         tifffile.imwrite(tmp_path / name, np.full((6, 7), 1028, dtype))
     samples = read(tmp_path, ReadOptions())
     assert (samples.x == 1028).all() and "taken as stored" in samples.notes[0]
-    assert (sample(tmp_path / "a.tif", model_pixel_types=("int16",)) == 1028).all()
-    assert (sample(tmp_path / "b.tif", model_pixel_types=("uint16",)) == 4).all()
-    assert read(tmp_path, ReadOptions(version_2=True)).x[:, 0, 0].tolist() == [4, 1028]
+    assert (sample(tmp_path / "a.tif", model_header=Header(pixel_types=("int16",))) == 1028).all()
+    assert (sample(tmp_path / "b.tif", model_header=Header(pixel_types=("uint16",))) == 4).all()
+    assert read(tmp_path, ReadOptions(version=2)).x[:, 0, 0].tolist() == [4, 1028]

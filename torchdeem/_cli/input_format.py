@@ -5,23 +5,24 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from .._readers import ReadOptions, Samples
 from .._readers.axes import Axis
+from .._readers.fitted import flags_to_keep
+from .._readers.header import Header
+from .._readers.records import VERSION
 
 if TYPE_CHECKING:
     from .. import DEEM, TensorGMM
 
-_VERSION = 3  # Of the way in which files are read. Version 2 did not note it.
-
 
 def remember(model: DEEM, samples: Samples, data: Path, options: ReadOptions) -> None:
-    """Keep how the samples were laid out and scaled, and the mask's place if it is among them."""
-    mask = options.mask
+    """Keep the samples' header, the reading flags, and the mask's place if it is among them."""
+    mask, header = options.mask, samples.header
     inside = mask is not None and mask.absolute().is_relative_to(data.absolute())
     model._input_format = {
         "columns": None if samples.columns is None else list(samples.columns),
@@ -29,10 +30,17 @@ def remember(model: DEEM, samples: Samples, data: Path, options: ReadOptions) ->
         "mask": mask.absolute().relative_to(data.absolute()).as_posix()
         if mask and inside
         else None,
-        "axes": [[axis.name, axis.labels and [*axis.labels]] for axis in samples.axes or ()],
-        "pixel_types": samples.pixel_types and [*samples.pixel_types],
+        "axes": [
+            [axis.name, axis.labels and [*axis.labels], dict(axis.attributes), axis.step]
+            for axis in header.axes or ()
+        ],
+        "quantity": header.quantity,
+        "units": header.units,
+        "pixel_types": header.pixel_types and [*header.pixel_types],
         "files": options.files,
-        "version": _VERSION,
+        "format": samples.format,
+        "flags": flags_to_keep(samples, options),
+        "version": VERSION,
     }
 
 
@@ -47,21 +55,36 @@ def recall(model: DEEM | TensorGMM, file: Path, data: Path, options: ReadOptions
     axes = axes or tuple(_fitted_axis(*axis) for axis in (model._axis_labels or {}).items())
     if not axes and columns and model.means_.shape[1:] == (len(columns),):
         axes = (Axis("", columns),)
+    header = Header(
+        axes=axes or None,
+        affine=np.array(kept["affine"]) if kept.get("affine") else None,
+        quantity=kept.get("quantity"),
+        units=kept.get("units"),
+        pixel_types=tuple(kept.get("pixel_types") or ()) or None,
+    )
+    flags = kept.get("flags", {}).items()
     return replace(
         options,
         allow_missing=model.get_params()["missing"] == "impute",
         model_shape=tuple(model.means_.shape[1:]),
         model_columns=columns,
-        model_affine=np.array(kept["affine"]) if kept.get("affine") else None,
+        model_header=header,
         model_mask=None if model.mask_ is None else model.mask_.cpu().numpy(),
         model_mask_file=data / kept["mask"] if kept.get("mask") else None,
         model_files=kept.get("files"),
-        model_axes=axes or None,
-        model_pixel_types=tuple(kept.get("pixel_types") or ()) or None,
-        version_1=model._input_format is None,
-        # It is empty after a fit in Python, whose values no reader of ours had a hand in.
-        version_2=bool(model._input_format) and "version" not in kept,
+        model_format=kept.get("format"),
+        model_flags={name: tuple(v) if isinstance(v, list) else v for name, v in flags},
+        version=_version(model._input_format),
     )
+
+
+def _version(kept: dict[str, Any] | None) -> int:
+    """Return the way in which the fit's files were read. Version 2 did not yet note it."""
+    if kept is None:
+        return 1
+    if not kept:  # A fit in Python, whose values no reader of ours had a hand in.
+        return VERSION
+    return kept.get("version", 2)
 
 
 def _fitted_axis(name: str, labels: list[str] | None) -> Axis:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._extras import require
 from .axes import Axis
+from .header import Header
 from .keys import Variable, choose_key
 from .lazy import from_sparse
 from .records import MapFormat, ReadOptions, Samples
@@ -23,21 +24,23 @@ def read_h5ad(path: Path, options: ReadOptions) -> Samples:
     name, notes = choose_key({name: Variable(x.shape) for name, x in arrays.items()}, key)
     x = from_sparse(arrays[name]) if hasattr(arrays[name], "tocsr") else np.asarray(arrays[name])
     ids = [*map(str, data.obs_names)]
+    rows = Axis("observations", ids if options.whole and options.version > 3 else None)
     if name.startswith("obsm/"):
-        return Samples(x, ids, notes)
+        axes = (rows, Axis("")) if options.whole and x.ndim == 2 else None
+        return Samples(x, ids, notes, header=Header(axes))
     variables = [*map(str, (data.raw if name == "raw/X" else data).var_names)]
 
     def save(maps: np.ndarray, samples: Samples, path: Path) -> None:
         import pandas
 
-        rows = maps.reshape(-1, len(variables))
+        values = maps.reshape(-1, len(variables))
         # Older versions of anndata cannot read the texts that newer pandas makes by default.
         obs, var = (
             pandas.DataFrame(index=pandas.Index([*map(str, labels)], dtype=object))
-            for labels in (range(len(rows)), variables)
+            for labels in (range(len(values)), variables)
         )
-        anndata.AnnData(rows, obs, var).write_h5ad(path)
+        anndata.AnnData(values, obs, var).write_h5ad(path)
 
     columns = variables if len({*variables}) == len(variables) else None
-    axes = Axis("observations"), Axis("variables", variables)
-    return Samples(x, ids, notes, columns, axes=axes, maps=MapFormat(".h5ad", save))
+    header = Header((rows, Axis("variables", variables)))
+    return Samples(x, ids, notes, columns, header=header, maps=MapFormat(".h5ad", save))

@@ -56,17 +56,21 @@ def read_series(files: Mapping[str, Path], options: ReadOptions) -> Samples:
         groups.setdefault((str(PurePosixPath(name).parent), header.series), {})[name] = header
     headers = [list(group.values()) for group in groups.values()]
     if any(header.frames > 1 for group in headers for header in group):
-        return _VOLUMES.stack(files, options)
+        return stack(_VOLUMES.read, files, options)
     if all(len({header.height for header in group}) == 1 for group in headers):
         return stack(read_dicom, files, options)
-    if len(groups) == 1 and len(options.model_shape or ()) != 3 and options.model_affine is None:
+    if (
+        len(groups) == 1
+        and len(options.model_shape or ()) != 3
+        and options.model_header.affine is None
+    ):
         slices = stack(read_dicom, files, options)
         return replace(slices, notes=["The folder holds one series, so each slice is a sample."])
     counts, series = Counter(folder for folder, _ in groups), {}
     for (folder, _), group in groups.items():
         name = folder if counts[folder] == 1 and folder != "." else next(iter(group))
         series[name] = sorted(group.values(), key=lambda header: header.height)
-    return _VOLUMES.stack(series, options)
+    return stack(_VOLUMES.read, series, options)
 
 
 def _library() -> ModuleType:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from .fitted import with_fitted_key, with_fitted_layout
 from .folders import has_suffix, naming
 from .layout import arrange
 from .masks import check_values, fit_mask, mask_empty_entries, mask_infinite_diagonal
@@ -18,9 +19,12 @@ def read(path: Path, options: ReadOptions) -> Samples:
     """Return the samples in a file or folder, laid out as `(n, p1, ..., pM)`."""
     kind, files, notes = choose_files(path, options) if path.is_dir() else (_format(path), {}, [])
     _check_options(path, kind, options)
+    if files:  # The sample axis of a fit was that of a single file.
+        kept = {flag: value for flag, value in options.model_flags.items() if flag != "sample_axis"}
+        options = replace(options, model_flags=kept)
     with blamed(path, kind.name):
-        samples = _read_files(kind, files, notes, options) if files else kind.read(path, options)
-        samples = arrange(samples, options)
+        attempt = partial(_read_samples, kind, path, files, notes)
+        samples = with_fitted_layout(attempt, kind.name, options)
     if options.mask is not None:
         mask = _read_mask(options.mask)
         with blamed(options.mask, "a mask"):
@@ -34,7 +38,7 @@ def read(path: Path, options: ReadOptions) -> Samples:
 
 def blamed(path: Path, kind: str) -> AbstractContextManager[None]:
     """Name `path`, which is read as `kind`, in any error that its content causes."""
-    return naming(path, f" as {kind}; is it damaged, or in another format?")
+    return naming(path, f" as {kind}. It may be incomplete, or of another format.")
 
 
 def check_file(path: Path) -> None:
@@ -46,15 +50,20 @@ def check_file(path: Path) -> None:
         raise ValueError(f"{path} is a workbook. Save the sheet as CSV and pass that file.")
 
 
-def _read_files(
-    kind: Format, files: dict[str, Path], notes: list[str], options: ReadOptions
+def _read_samples(
+    kind: Format, path: Path, files: dict[str, Path], notes: list[str], options: ReadOptions
 ) -> Samples:
-    try:
-        samples = (kind.read_files or partial(stack, kind.read))(files, options)
-    except ValueError as error:  # Perhaps the skipped files were meant.
-        hints = [note for note in notes if "--files" in note]
-        raise ValueError(" ".join([str(error), *hints])) from error
-    return replace(samples, notes=[*notes, *samples.notes])
+    """Read and arrange the chosen `files` of a folder, or else the one file `path`."""
+    read_file = partial(with_fitted_key, kind.read) if "key" in kind.options else kind.read
+    if not files:
+        samples = read_file(path, options)
+    else:
+        try:
+            samples = (kind.read_files or partial(stack, read_file))(files, options)
+        except ValueError as error:  # Perhaps the skipped files were meant.
+            hints = [note for note in notes if "--files" in note]
+            raise ValueError(" ".join([str(error), *hints])) from error
+    return arrange(replace(samples, notes=[*notes, *samples.notes], format=kind.name), options)
 
 
 def _check_options(path: Path, kind: Format, options: ReadOptions) -> None:

@@ -12,6 +12,7 @@ from .._extras import require
 from . import netcdf
 from .axes import Axes, Axis
 from .folders import has_suffix, starts_with
+from .header import Header
 from .keys import Variable, choose_key
 from .lazy import Array, LazyArray
 from .marks import Marks, all_marks, basic_marks, text_of
@@ -35,14 +36,18 @@ def read_hdf5(path: Path, options: ReadOptions) -> Samples:
         variables |= {n: replace(variables[n], secondary=True) for n in helpers & {*variables}}
     name, notes = choose_key(variables, options.key)
     dataset = file[name]
-    if options.is_current:
+    if options.version > 2:
         marks = all_marks(dataset.attrs, dataset.dtype, is_netcdf)
     else:
-        marks = Marks() if options.version_1 else basic_marks(dataset.attrs, dataset.dtype)
+        marks = Marks() if options.version == 1 else basic_marks(dataset.attrs, dataset.dtype)
     x, axes = values_of(dataset, marks), _axes(dataset)
+    if axes is None and options.version > 3:
+        axes = _labelled_axes(dataset)
     notes += netcdf.doubtful_bytes(x) if is_netcdf else []
     maps = netcdf.MAPS if is_netcdf and axes else None
-    return Samples(x, notes=notes, axes=axes, maps=maps)
+    quantity = netcdf.quantity_of(name, dataset.attrs) if is_netcdf else None
+    header = Header(axes, quantity=quantity, units=netcdf.units_of(dataset.attrs))
+    return Samples(x, notes=notes, header=header, maps=maps)
 
 
 def open_hdf5(path: Path, purpose: str) -> Any:
@@ -117,6 +122,12 @@ def _axes(dataset: Any) -> Axes | None:
     except (RuntimeError, IndexError, KeyError, OSError):  # An axis has no scale, or has lost it.
         return None
     return tuple(axes) or None
+
+
+def _labelled_axes(dataset: Any) -> Axes | None:
+    """Return the axes of a dataset that names all of them, but has no scales."""
+    names = [text_of(name) for name in dataset.attrs.get("DIMENSION_LABELS", ())]
+    return tuple(map(Axis, names)) if len(names) == dataset.ndim > 0 and all(names) else None
 
 
 def _follow(file: Any, name: str) -> Any:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from .wording import dimensions, some
 
 
+class NoSuchKey(ValueError):
+    """The file has nothing to read under the name that was asked for."""
+
+
 @dataclass(frozen=True)
 class Variable:
     """Something that a file holds under a name, other than text."""
@@ -13,6 +17,11 @@ class Variable:
     shape: tuple[int, ...] = ()
     problem: str | None = None  # What it is, if not an array of real numbers.
     secondary: bool = False  # Whether it yields to a plain array, as a link does.
+
+    @property
+    def is_tensor(self) -> bool:
+        """Whether it is a readable array that is more than a scalar or a vector."""
+        return self.problem is None and sum(size > 1 for size in self.shape) > 1
 
 
 def choose_key(variables: Mapping[str, Variable], key: str | None) -> tuple[str, list[str]]:
@@ -27,7 +36,9 @@ def choose_key(variables: Mapping[str, Variable], key: str | None) -> tuple[str,
             return name, []
         if name in problems:
             raise ValueError(f"{problems[name]}. Save the samples as one array of real numbers.")
-    tensors = {name: shape for name, shape in shapes.items() if sum(s > 1 for s in shape) > 1}
+    if key is not None and shapes:
+        raise NoSuchKey(f"it has no numeric array {key!r}. Give --key one of: {_list(shapes)}.")
+    tensors = {name: shape for name, shape in shapes.items() if variables[name].is_tensor}
     if problems and not tensors:
         other = f", or choose another with --key: {_list(shapes)}" if shapes else ""
         raise ValueError(
@@ -35,8 +46,6 @@ def choose_key(variables: Mapping[str, Variable], key: str | None) -> tuple[str,
         )
     if not shapes:
         raise ValueError("it holds no array of real numbers.")
-    if key is not None:
-        raise ValueError(f"it has no numeric array {key!r}. Give --key one of: {_list(shapes)}.")
     rivals = tensors or {name: shape for name, shape in shapes.items() if len(shape) > 1} or shapes
     chosen, *tied = [name for name in rivals if not variables[name].secondary] or rivals
     if tied:

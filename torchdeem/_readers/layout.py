@@ -4,10 +4,16 @@ import math
 from dataclasses import replace
 
 from .._data.arrays import MAX_MODE_SIZE
-from .axes import Axes, Axis, align, names_of
+from .agreement import conform
+from .axes import Axes, Axis, names_of
 from .lazy import Array
 from .records import ReadOptions, Samples
 from .wording import dimensions
+
+_WITHIN_A_SAMPLE = {  # Names of axes that seldom count samples.
+    *("channel", "band", "wavelength", "x", "y", "lat", "latitude", "lon", "longitude"),
+    *("lev", "level", "plev", "depth"),
+}
 
 
 def arrange(samples: Samples, options: ReadOptions) -> Samples:
@@ -17,11 +23,16 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
         raise ValueError(f"it holds values of type {x.dtype}, but real numbers are needed.")
     if 0 in x.shape:
         raise ValueError(f"the array is empty: its shape is {dimensions(x.shape)}.")
-    axis, axes = options.sample_axis, samples.axes
-    if axis is None and axes and options.model_axes:
-        if sorted(names_of(axes)) == sorted(names_of(options.model_axes)):  # A lone sample.
-            x, axes = x[:][None], (Axis(""), *axes)
-        axis = _axis_of_samples(axes, options.model_axes)
+    axis, axes, fitted = options.sample_axis, samples.axes, options.model_header
+    if axis is None and axes and fitted.axes:
+        if sorted(names_of(axes)) == sorted(names_of(fitted.axes)):  # A lone sample.
+            x, axes = x[:][None], (Axis("files"), *axes)
+        axis = _axis_of_samples(axes, fitted.axes)
+    if axis is None and axes and len(axes) > 2 and axes[0].name.casefold() in _WITHIN_A_SAMPLE:
+        notes.append(
+            f"Took each {axes[0].name} as a sample, because that is the first of the axes "
+            f"{', '.join(names_of(axes))}. Choose with --sample-axis, or pass a folder of files."
+        )
     if axis is not None:
         x = _samples_first(x, axis)
     if axes:
@@ -29,15 +40,14 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
     if x.ndim > 2 and math.prod(x.shape[1:]) == (longest := max(x.shape[1:])) > MAX_MODE_SIZE:
         axes = axes and (axes[x.shape[1:].index(longest)],)
         x = x.reshape(len(x), longest)  # Only a vector may be this long.
-    if axes and options.model_axes:
-        x, remarks = align(x, axes, options.model_axes, "the model")
-        notes += remarks
+    x, header, remarks = conform(x, replace(samples.header, axes=axes), fitted, "the model")
+    notes += remarks
     as_read = x.shape[1:]
     if options.shape is not None and x.ndim > 0:
         x = _fold(x, options.shape)
     if options.model_shape is not None and x.shape[1:] != options.model_shape:
         scans = samples.affine is not None and x.ndim - 1 == len(options.model_shape) == 3
-        if scans and options.model_affine is not None:
+        if scans and fitted.affine is not None:
             raise ValueError(
                 f"its volumes have {dimensions(x.shape[1:])} voxels, but the model was fitted to "
                 f"{dimensions(options.model_shape)}. Resample them to the grid of its means."
@@ -57,7 +67,7 @@ def arrange(samples: Samples, options: ReadOptions) -> Samples:
         x=x,
         notes=notes,
         nifti=grid if on_grid else None,
-        axes=axes,
+        header=header,
         maps=samples.maps if kept else None,
     )
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .axes import align
+from .agreement import conform
+from .header import Header
 from .lazy import chunks
-from .nifti import displacement, turn
 from .records import ReadOptions, Samples
 from .wording import counted, dimensions, some
 
@@ -16,15 +16,9 @@ _INFINITE_SHARE = 0.1  # Of a diagonal. Fewer infinities are faults in the data.
 
 def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Samples:
     """Return `samples` with the values of `mask`, which are inside where they are not 0 or NaN."""
-    values, notes, shape = mask.x[:], [*mask.notes], samples.x.shape[1:]
-    if mask.affine is not None and samples.affine is not None:
-        values, affine = turn(values, mask.affine, samples.affine)
-        notes += displacement({name: affine}, samples.affine, "the scans")
-    if mask.axes and samples.axes:
-        if len(mask.axes) == len(samples.axes) + 1 and len(values) == 1:
-            values, mask = values[0], replace(mask, axes=mask.axes[1:])
-        lined_up, remarks = align(values[None], mask.axes or (), samples.axes, "the samples")
-        values, notes = lined_up[:][0], notes + [f"{name}: {remark}" for remark in remarks]
+    shape = samples.x.shape[1:]
+    values, remarks = _lined_up(mask, samples)
+    notes = [*mask.notes, *(f"In {name}: {remark}" for remark in remarks)]
     if mask.ids is not None and samples.affine is None and values.shape[1:3] == shape[:2]:
         values = _for_every_band(values[0], shape)
     sizes = [[size for size in each if size > 1] for each in (values.shape, shape)]
@@ -39,6 +33,19 @@ def fit_mask(mask: Samples, samples: Samples, name: str, folded: bool) -> Sample
     if np.ptp(values[inside].astype(float)) > 0:
         notes.append(f"The mask {name} holds several values; all but 0 count as inside.")
     return replace(samples, mask=inside.reshape(shape), notes=[*samples.notes, *notes])
+
+
+def _lined_up(mask: Samples, samples: Samples) -> tuple[np.ndarray, list[str]]:
+    """Return the mask's values laid out like the samples. Its units are of no account."""
+    values, axes = mask.x[:], mask.axes or ()
+    is_picture = mask.header.pixel_types is not None
+    is_stack_of_one = (
+        bool(axes) and len(values) == 1 and (is_picture or len(axes) > len(samples.axes or ()))
+    )
+    header = Header(axes[1:] if is_stack_of_one else axes, mask.affine)
+    batch = values if is_stack_of_one else values[None]
+    lined_up, _, notes = conform(batch, header, samples.header, "the samples")
+    return lined_up[:] if is_stack_of_one else lined_up[:][0], notes
 
 
 def _for_every_band(picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

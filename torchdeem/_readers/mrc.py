@@ -7,6 +7,7 @@ import numpy as np
 from .._extras import require
 from .axes import Axis
 from .folders import has_suffix
+from .header import Header
 from .records import MapFormat, ReadOptions, Samples
 from .wording import dimensions
 
@@ -42,4 +43,6 @@ def read_mrc(path: Path, options: ReadOptions) -> Samples:
     names = [{1: "x", 2: "y", 3: "z"}.get(int(header[f]), "") for f in ("maps", "mapr", "mapc")]
     axes = tuple(map(Axis, ["volumes", *names][-x.ndim :]))
     suffix = ".mrcs" if has_suffix(path, (".mrcs",)) else ".mrc"
-    return Samples(x, axes=axes, maps=None if options.sample_axis else MapFormat(suffix, save))
+    return Samples(
+        x, header=Header(axes), maps=None if options.sample_axis else MapFormat(suffix, save)
+    )

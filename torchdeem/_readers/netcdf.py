@@ -9,6 +9,7 @@ import numpy as np
 from .._extras import require
 from .axes import Axis
 from .folders import starts_with
+from .header import Header
 from .keys import Variable, choose_key
 from .lazy import Array, LazyArray, chunks
 from .marks import all_marks, text_of
@@ -42,7 +43,19 @@ def read_classic(path: Path, options: ReadOptions) -> Samples:
         for d in chosen.dimensions
     )
     notes += doubtful_bytes(x)
-    return Samples(x, notes=notes, axes=axes, maps=MAPS)
+    header = Header(
+        axes, quantity=quantity_of(name, chosen.__dict__), units=units_of(chosen.__dict__)
+    )
+    return Samples(x, notes=notes, header=header, maps=MAPS)
+
+
+def quantity_of(name: str, attributes: Mapping[str, Any]) -> str | None:
+    """Return what a variable measures. Only one with units is named after that for certain."""
+    return name.rpartition("/")[2] if units_of(attributes) else None
+
+
+def units_of(attributes: Mapping[str, Any]) -> str | None:
+    return text_of(attributes.get("units", attributes.get("unit", ""))).strip() or None
 
 
 def doubtful_bytes(x: Array) -> list[str]:

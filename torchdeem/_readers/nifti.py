@@ -9,12 +9,10 @@ import numpy as np
 
 from .._extras import require
 from .folders import has_suffix
-from .wording import some
 
 _SINGLE = (".nii", ".nii.gz")
 SUFFIXES = (*_SINGLE, ".img", ".img.gz", ".hdr", ".hdr.gz")
 _PAIRED = re.compile(r"\.(img|IMG)(\.gz|\.GZ)?$")
-_TOLERANCE = 1e-3  # Between the entries of affines that count as equal.
 
 
 def is_single(file: Path) -> bool:
@@ -67,17 +65,6 @@ def turn(x: np.ndarray, affine: np.ndarray, target: np.ndarray) -> tuple[np.ndar
     return turned, affine @ orientations.inv_ornt_aff(change, volume.shape)
 
 
-def displacement(affines: dict[str, np.ndarray], target: np.ndarray, owner: str) -> list[str]:
-    """Return a note on the volumes whose affine is not `target`, which is that of `owner`."""
-    names = [name for name, a in affines.items() if not np.allclose(a, target, atol=_TOLERANCE)]
-    return [
-        f"The affine of {some(names)} differs from that of {owner}: it is "
-        f"{_spell(affines[name])} for {name}, and {_spell(target)} for {owner}. Volumes are "
-        "compared voxel by voxel, so register them to one space first."
-        for name in names[:1]
-    ]
-
-
 def _beside_image(file: Path) -> list[Path]:
     """Return where an .img has its header, and where SPM keeps its affine."""
     if not (found := _PAIRED.search(file.name)):
@@ -89,8 +76,3 @@ def _beside_image(file: Path) -> list[Path]:
 def _sidecar(file: Path) -> Path:
     """Return where BIDS describes a scan."""
     return file.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", file.name))
-
-
-def _spell(affine: np.ndarray) -> str:
-    rows = (" ".join(f"{value:.7g}" for value in row) for row in affine[:3].round(4) + 0.0)
-    return f"[{'; '.join(rows)}]"

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._extras import require
+from .header import Header
 from .records import ReadOptions, Samples
 from .tiff import exceeds_a_picture, geotiff_maps, read_tiff
 from .wording import counted, dimensions, some
@@ -57,9 +58,15 @@ def read_pictures(files: Mapping[str, Path], options: ReadOptions, lone: bool = 
     x = np.stack([_with_bands(picture, bands) for picture in pictures.values()])
     is_stack = lone and pictures[first].ndim > 3
     if options.sample_axis is not None or (is_stack and not _is_one_sample(x, options)):
-        return Samples(x[0], notes=notes, pixel_types=[types[first]])
+        return Samples(x[0], notes=notes, header=Header(pixel_types=(types[first],)))
     maps = geotiff_maps(files[first]) if options.resize is None else None
-    return Samples(x, list(files), notes, maps=maps, pixel_types=sorted({*types.values()}))
+    return Samples(
+        x,
+        list(files),
+        notes,
+        maps=maps,
+        header=Header(pixel_types=tuple(sorted({*types.values()}))),
+    )
 
 
 def _share_one_scale(
@@ -67,9 +74,9 @@ def _share_one_scale(
 ) -> list[str]:
     """Bring 16 bits to 0..255, unless other files hold values that have no such range."""
     found = {*types.values()}
-    fitted = {*(options.model_pixel_types or found)}
-    as_stored = options.is_current and not fitted <= {"uint8", "uint16"}
-    wide_too = options.is_current and "uint16" in fitted
+    fitted = {*(options.model_header.pixel_types or found)}
+    as_stored = options.version > 2 and not fitted <= {"uint8", "uint16"}
+    wide_too = options.version > 2 and "uint16" in fitted
     for name, kind in types.items():
         if not as_stored and (kind == "uint16" or (wide_too and kind != "uint8")):
             pictures[name] = pictures[name] / np.float32(257)
@@ -87,9 +94,9 @@ def _is_one_sample(x: np.ndarray, options: ReadOptions) -> bool:
 
 def _decode(file: Path, options: ReadOptions) -> tuple[np.ndarray, str | None, str]:
     """Return `(..., height, width, bands)` values, a note on what they lack, and their type."""
-    if options.version_1 or not exceeds_a_picture(file, options.is_current):
+    if options.version == 1 or not exceeds_a_picture(file, options.version > 2):
         return _decode_picture(file, options.resize)
-    x, has_others, kind = read_tiff(file, options.is_current)
+    x, has_others, kind = read_tiff(file, options.version > 2)
     x = x if options.resize is None else _resize_planes(x, options.resize)
     return x, "Only the largest image was read of {}." if has_others else None, kind
 

@@ -1,15 +1,23 @@
 """What every reader is given, and what it gives back."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .axes import Axes
+from .header import Header
 from .lazy import Array
 from .wording import counted, dimensions
+
+# The way in which files are read. A model gets its input as it was read for its fit.
+# 2 added all pages of a TIFF, columns of lists, and HDF5's packing and fill values.
+# 3 added valid ranges, default fills, a GeoTIFF's nodata, and one scale for mixed pictures.
+# 4 added TIFF's axes, series, scales and sets of files, DICOM's frames, doses and directions,
+#   MRC's unsigned bytes, and the names of conditions, maps and observations.
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -32,19 +40,13 @@ class ReadOptions:
     whole: bool = False  # Whether the file is one sample or a mask, and not a set of samples.
     model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
     model_columns: tuple[str, ...] | None = None  # The columns that it was fitted to.
-    model_affine: np.ndarray | None = None  # The voxel grid that it was fitted on.
+    model_header: Header = field(default_factory=Header)  # That of its samples.
     model_mask: np.ndarray | None = None
     model_mask_file: Path | None = None  # Where its mask would lie in the folder.
     model_files: str | None = None
-    model_axes: Axes | None = None
-    model_pixel_types: tuple[str, ...] | None = None
-    # A model expects its input to be read as it was for the fit, by whichever version that was.
-    version_1: bool = False
-    version_2: bool = False
-
-    @property
-    def is_current(self) -> bool:
-        return not (self.version_1 or self.version_2)
+    model_format: str | None = None  # The name of the format that it was fitted to.
+    model_flags: Mapping[str, Any] = field(default_factory=dict)  # Those given to its fit.
+    version: int = VERSION
 
     @property
     def skip(self) -> list[Path]:
@@ -69,12 +71,21 @@ class Samples:
     notes: Sequence[str] = ()  # Whatever the reader skipped or assumed.
     columns: Sequence[str] | None = None  # A table's feature names, if they are distinct.
     nifti: Any = None  # The image whose voxel grid the samples lie on.
-    affine: np.ndarray | None = None  # That of the volumes as they were read, even if folded.
     mask: np.ndarray | None = None  # (p1, ..., pM), true for the entries that count
     place: Callable[[int, int], str] | None = None  # Where a sample's entry stands in a table.
-    axes: Axes | None = None  # One for each axis of `x` as it is read; once arranged, of a sample.
+    # It has an axis for each one of `x` as it is read; once arranged, for each one of a sample.
+    header: Header = field(default_factory=Header)
     maps: MapFormat | None = None
-    pixel_types: Sequence[str] | None = None  # Those of pictures, which decide their scale.
+    format: str | None = None  # Its name.
+
+    @property
+    def axes(self) -> Axes | None:
+        return self.header.axes
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """That of the volumes as they were read, even if they have been folded since."""
+        return self.header.affine
 
     @property
     def size(self) -> str:

@@ -37,15 +37,6 @@ class Format:
     recognises: Callable[[Path], bool] | None = None  # A file whose suffix does not tell.
 
 
-def _volumes(
-    name: str,
-    suffixes: tuple[str, ...],
-    volumes: Volumes,
-    recognises: Callable[[Path], bool] | None = None,
-) -> Format:
-    return Format(name, suffixes, volumes.read, _AXIS, volumes.stack, recognises)
-
-
 _AXIS = ("sample_axis",)
 _NAMED = ("key", "sample_axis")
 _COLUMNS = ("id_column", "drop", "key")
@@ -53,7 +44,7 @@ _TEXT = ("encoding", "decimal", "header", *_COLUMNS)
 OPTIONS = ("sample_axis", *_TEXT, "resize")
 
 CIFTI = Format("CIFTI", (), surfaces.read_cifti, _AXIS, recognises=surfaces.is_cifti)
-NIFTI = _volumes("NIfTI", nifti.SUFFIXES, Volumes(nifti.load, ".nii.gz", nifti.save))
+NIFTI = Format("NIfTI", nifti.SUFFIXES, Volumes(nifti.load, ".nii.gz", nifti.save).read, _AXIS)
 PICTURES = Format(
     "pictures", pictures.SUFFIXES, pictures.read_picture, ("resize", *_AXIS), pictures.read_pictures
 )
@@ -63,9 +54,15 @@ FORMATS = (
     NIFTI,
     PICTURES,
     DICOM,
-    _volumes("NRRD", (".nrrd", ".nhdr"), itk.NRRD),
-    _volumes("MetaImage", (".mha", ".mhd"), itk.METAIMAGE),
-    _volumes("FreeSurfer", freesurfer.SUFFIXES, freesurfer.VOLUMES, freesurfer.is_measure),
+    Format("NRRD", (".nrrd", ".nhdr"), itk.NRRD.read, _AXIS),
+    Format("MetaImage", (".mha", ".mhd"), itk.METAIMAGE.read, _AXIS),
+    Format(
+        "FreeSurfer",
+        freesurfer.SUFFIXES,
+        freesurfer.VOLUMES.read,
+        _AXIS,
+        recognises=freesurfer.is_measure,
+    ),
     Format("GIFTI", (".gii", ".gii.gz"), surfaces.read_gifti, _AXIS),
     Format("MRC", mrc.SUFFIXES, mrc.read_mrc, _AXIS),
     Format("MNE", (".fif", ".fif.gz"), epochs.read_fif),

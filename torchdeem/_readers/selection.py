@@ -29,7 +29,7 @@ def choose_files(folder: Path, options: ReadOptions) -> tuple[Format, dict[str, 
     known = {os.path.realpath(file) for file in skip}
     files = {name: file for name, file in files.items() if os.path.realpath(file) not in known}
     # Version 1 did not know pairs of .hdr and .img.
-    unpaired = options.version_1 and any(map(nifti.is_single, files.values()))
+    unpaired = options.version == 1 and any(map(nifti.is_single, files.values()))
     is_volume = nifti.is_single if unpaired else nifti.is_volume
     groups: dict[Format, dict[str, Path]] = {}
     for name, file in files.items():

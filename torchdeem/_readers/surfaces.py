@@ -1,13 +1,15 @@
 """GIFTI and CIFTI, through nibabel: a row for each map, and a column for each place."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._extras import require
-from .axes import Axis
+from .axes import Axis, numbered, spaced
 from .folders import has_suffix
+from .header import Header
 from .records import MapFormat, ReadOptions, Samples
 
 _NIFTI_2, _INTENT = 540, slice(504, 508)  # The size of that header, and where its intent lies.
@@ -51,14 +53,23 @@ def read_cifti(path: Path, options: ReadOptions) -> Samples:
 
     keeps_places = options.whole or (not options.sample_axis and x.ndim > len(places))
     maps = MapFormat(f".{kind}.nii", save) if keeps_places and kind in _INTENTS else None
-    return Samples(x, axes=tuple(_axis(axis, cifti) for axis in found), maps=maps)
+    axes = tuple(_axis(axis, cifti, options) for axis in found)
+    return Samples(x, header=Header(axes), maps=maps)
 
 
-def _axis(axis: Any, cifti: Any) -> Axis:
+def _axis_of_maps(names: Sequence[str], options: ReadOptions) -> Axis:
+    """Label maps such as thickness and curvature, so that a file may hold them in any order."""
+    named = options.version > 3 and len({*names}) > 1
+    return Axis("maps", numbered(names) if named else None)
+
+
+def _axis(axis: Any, cifti: Any, options: ReadOptions) -> Axis:
+    if isinstance(axis, cifti.SeriesAxis):
+        return spaced("maps", axis.step, axis.unit.lower())
     if isinstance(axis, cifti.ParcelsAxis):
         return Axis("parcels", axis.name.tolist())
     if not isinstance(axis, cifti.BrainModelAxis):
-        return Axis("maps")
+        return _axis_of_maps(axis.name.tolist(), options)
     places = zip(axis.name.tolist(), axis.vertex.tolist(), axis.voxel.tolist(), strict=True)
     labels = [
         f"{name.removeprefix('CIFTI_STRUCTURE_')} {voxel if vertex < 0 else vertex}"
@@ -88,4 +99,6 @@ def read_gifti(path: Path, options: ReadOptions) -> Samples:
         nibabel.GiftiImage(meta=meta, darrays=rows).to_filename(path)
 
     maps = None if options.sample_axis else MapFormat(".func.gii", save)
-    return Samples(x, axes=(Axis("maps"), Axis(structure or "")), maps=maps)
+    names = [array.meta.get("Name", "") for array in arrays] if len(arrays) == len(x) else []
+    axes = _axis_of_maps(names, options), Axis(structure or "")
+    return Samples(x, header=Header(axes), maps=maps)

@@ -1,7 +1,7 @@
 """Volumes of any format, once they are nibabel images: a 4-D file, or one in each file."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._data.arrays import MAX_MODE_SIZE
-from .folders import naming
-from .nifti import displacement, turn
+from .header import Header
 from .records import MapFormat, ReadOptions, Samples
 from .wording import dimensions
 
 
 @dataclass(frozen=True)
 class Volumes:
-    """The readers for one format."""
+    """The reader for one format. An image's `extra` may give its `quantity` and `units`."""
 
     load: Callable[[Any], Any]  # From a file, or the files of a series, to an image.
     suffix: str  # Of its maps.
@@ -25,10 +24,9 @@ class Volumes:
 
     def read(self, path: Path, options: ReadOptions) -> Samples:
         """Read volumes with their scaling applied. The fourth axis counts them."""
-        if options.whole:
-            image, volume = self._one(path.name, path)
-            return Samples(volume, affine=None if _is_overlay(image) else image.affine)
         image = self.load(path)
+        if options.whole:
+            return self._one(image)
         if options.sample_axis not in (None, 3, -1) or (options.sample_axis and image.ndim != 4):
             return Samples(_voxels(image))  # Slices or time courses, which lie on no voxel grid.
         if image.ndim <= 3 and options.model_shape is None:
@@ -40,49 +38,22 @@ class Volumes:
         if _is_overlay(image):
             x = _voxels(image)
             return Samples(x if options.sample_axis else x.reshape(len(x), -1).T, ids, maps=maps)
-        target = image.affine if options.model_affine is None else options.model_affine
-        x, affine = turn(_voxels(image), image.affine, target)
-        notes = displacement({path.name: affine}, target, "the model")
+        x = _voxels(image)
         if ids or options.sample_axis is None:
             x = x[None] if ids else np.moveaxis(x, 3, 0)
-        return Samples(x, ids, notes, nifti=image, affine=target, maps=maps)
+        return Samples(x, ids, header=_header(image), nifti=image, maps=maps)
 
-    def stack(self, files: Mapping[str, Any], options: ReadOptions) -> Samples:
-        """Read one volume from each file, turned like the first or like the model's."""
-        first = next(iter(files))
-        grid, volume = self._one(first, files[first])
-        flat = _is_overlay(grid)
-        target = grid.affine if options.model_affine is None else options.model_affine
-        shape = volume.shape if flat else turn(volume, grid.affine, target)[0].shape
-        x = np.empty((len(files), *shape), np.result_type(volume.dtype, np.float32))
-        affines = {}
-        for index, (name, file) in enumerate(files.items()):
-            image, volume = self._one(name, file)
-            if not flat:
-                volume, affines[name] = turn(volume, image.affine, target)
-            if volume.shape != shape:
-                raise ValueError(
-                    f"{name} has {dimensions(volume.shape)} voxels, but {first} has "
-                    f"{dimensions(shape)}. Resample all volumes to one grid."
-                )
-            x[index] = volume
-        if flat:
-            return Samples(x.reshape(len(x), -1), list(files), maps=self._maps(grid))
-        notes = displacement(
-            affines, target, first if options.model_affine is None else "the model"
-        )
-        return Samples(x, list(files), notes, nifti=grid, affine=target, maps=self._maps(grid))
-
-    def _one(self, name: str, file: Any) -> tuple[Any, np.ndarray]:
-        """Return the image in a file of one volume, and its values."""
-        with naming(name):
-            image = self.load(file)
-            if math.prod(image.shape[3:]) > 1:
-                raise ValueError(
-                    f"it has shape {dimensions(image.shape)}, but must be one volume. Move it "
-                    "away, or pass that file alone as the data."
-                )
-            return image, _voxels(image).reshape(image.shape[:3])
+    def _one(self, image: Any) -> Samples:
+        """Return the values of an image that must hold one volume."""
+        if math.prod(image.shape[3:]) > 1:
+            raise ValueError(
+                f"it has shape {dimensions(image.shape)}, but must be one volume. Move it "
+                "away, or pass that file alone as the data."
+            )
+        volume, maps = _voxels(image).reshape(image.shape[:3]), self._maps(image)
+        if _is_overlay(image):
+            return Samples(volume, maps=maps)
+        return Samples(volume, header=_header(image), nifti=image, maps=maps)
 
     def _maps(self, grid: Any) -> MapFormat:
         def save(maps: np.ndarray, samples: Samples, path: Path) -> None:
@@ -93,6 +64,11 @@ class Volumes:
             self.save(volumes, grid, path)
 
         return MapFormat(self.suffix, save)
+
+
+def _header(image: Any) -> Header:
+    quantity, units = image.extra.get("quantity"), image.extra.get("units")
+    return Header(affine=image.affine, quantity=quantity, units=units)
 
 
 def _is_overlay(image: Any) -> bool:

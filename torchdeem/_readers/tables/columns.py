@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..keys import NoSuchKey
 from ..records import ReadOptions
 from ..wording import quoted, some
 from .header import names_counter, names_ids, numeric_columns
@@ -117,7 +118,7 @@ def _list_column(columns: Columns, lists: list[int], options: ReadOptions) -> in
     if options.key is not None:
         column = _find(options.key, names, columns.width, "--key")
         if column not in lists:
-            raise ValueError(
+            raise NoSuchKey(
                 f"{columns.label(column)} holds no lists of numbers. Leave out --key, and choose "
                 "among columns of numbers with --drop."
             )
@@ -236,4 +237,5 @@ def _find(name: str, names: list[str] | None, width: int, flag: str) -> int:
     if name.isdecimal() and 1 <= int(name) <= width:
         return int(name) - 1
     known = f" or one of {some([quoted(name) for name in names])}" if names else ""
-    raise ValueError(f"there is no column {name!r}. Give {flag} a number in 1..{width}{known}.")
+    error = NoSuchKey if flag == "--key" else ValueError
+    raise error(f"there is no column {name!r}. Give {flag} a number in 1..{width}{known}.")

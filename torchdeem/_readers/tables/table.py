@@ -26,7 +26,7 @@ _TWO_OR_ONE = (
 def read_table(path: Path, options: ReadOptions) -> Samples:
     """Return a table's samples as float64, with its ids if it has any."""
     known_encoding = find_encoding(path, options.encoding)
-    text = Text(path, known_encoding or FALLBACK, may_hold_lists=not options.version_1)
+    text = Text(path, known_encoding or FALLBACK, may_hold_lists=options.version > 1)
     separator = find_separator(text)
     notes: list[str] = []
     preview = preview_rows(text, separator)

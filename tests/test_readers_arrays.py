@@ -220,7 +220,7 @@ def test_matlab_7_with_a_string_object(tmp_path):
 @pytest.mark.parametrize(
     ("name", "samples", "problem"),
     [
-        ("x.mat", {"scans": X}, "a MATLAB struct"),
+        ("x.mat", {"title": "six"}, "a MATLAB struct"),
         ("x.mat", np.array([X[0], X[1, :2], None], object)[:2], "a MATLAB cell"),
         ("x.npz", np.array([X[0], X[1, :2], None], object), "made of pickled"),
         ("x.npz", X.astype(complex), "complex"),
@@ -254,3 +254,28 @@ def test_what_lies_in_matlab_structs_and_cells(tmp_path):
     np.testing.assert_array_equal(read(path, ReadOptions()).x, X)
     save_matlab_73(path, {"EEG/data": X})
     np.testing.assert_array_equal(read(path, ReadOptions(key="EEG.data")).x, X)
+    scipy.io.savemat(path, {"person": {"thickness": X.ravel()}})
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X.reshape(1, -1))
+
+
+@pytest.mark.parametrize("beside", [{"rate": 250}, {"age": np.arange(6.0)}, {"set": {"rate": 9}}])
+@pytest.mark.parametrize("shape", [(1, 6), (6, 1)])
+def test_a_matlab_cell_is_found_beside_numbers(tmp_path, beside, shape):
+    path, cell = tmp_path / "x.mat", np.empty(6, object)
+    cell[:] = list(X)
+    scipy.io.savemat(path, {"trials": cell.reshape(shape), **beside})
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X)
+    scipy.io.savemat(path, {"EEG": {"data": X}, **beside})
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X)
+    scipy.io.savemat(path, {"trials": cell.reshape(shape), "design": np.ones((6, 2)), **beside})
+    assert "--key trials reads it" in read(path, ReadOptions()).notes[0]
+
+
+def test_a_cell_of_matlab_73(tmp_path):
+    path = tmp_path / "x.mat"
+    save_matlab_73(path, {"rate": np.ones((1, 1)), **{f"#refs#/{i}": x for i, x in enumerate(X)}})
+    with h5py.File(path, "a") as file:
+        references = [[file[f"#refs#/{i}"].ref] for i in range(6)]
+        cell = file.create_dataset("trials", data=references, dtype=h5py.ref_dtype)
+        cell.attrs["MATLAB_class"] = np.bytes_("cell")
+    np.testing.assert_array_equal(read(path, ReadOptions()).x, X)

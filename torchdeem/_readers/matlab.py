@@ -15,8 +15,10 @@ from .records import ReadOptions, Samples
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")  # Prefixes of class names.
 _TEXT = ("char", "string")
-_STRUCT = "a MATLAB struct (--key NAME/FIELD reads a field)"
-_CONTAINERS = (_STRUCT, "a MATLAB cell")
+_CONTAINERS = {
+    "struct": "a MATLAB struct (--key {}/FIELD reads a field)",
+    "cell": "a MATLAB cell (--key {} reads it, if it holds arrays of one shape)",
+}
 
 
 def read_matlab(path: Path, options: ReadOptions) -> Samples:
@@ -30,25 +32,25 @@ def read_matlab(path: Path, options: ReadOptions) -> Samples:
         raise ValueError("it is damaged, or not a binary MATLAB file. Use save -v7.") from error
     if major == 2:
         return _read_version_73(path, options.key and options.key.replace(".", "/"))
+    contents = [each for each in _contents(path) if not each[0].startswith("__")]
     variables = {
-        name: _variable(shape, kind)
-        for name, shape, kind in _contents(path)
-        if kind not in _TEXT and not name.startswith("__")
+        name: _variable(name, shape, kind) for name, shape, kind in contents if kind not in _TEXT
     }
-    nested = [name for name, variable in variables.items() if variable.problem in _CONTAINERS]
+    nested = [name for name, _, kind in contents if kind in _CONTAINERS]
     if options.key is not None:
         nested = [name for name in nested if name == re.split("[/.]", options.key.lstrip("/"))[0]]
-    elif any(variable.problem is None for variable in variables.values()):
+    elif any(variable.is_tensor for variable in variables.values()):
         nested = []  # Whatever lies inside the others never stands in for a plain array.
     loaded = scipy.io.loadmat(str(path), variable_names=nested) if nested else {}
     arrays = {name: x for top in nested for name, x in _arrays_in(loaded[top], top)}
-    if arrays and (options.key in arrays or options.key not in nested):
-        variables, key = {n: Variable(x.shape) for n, x in arrays.items()}, options.key
-        name, notes = choose_key(variables, key and key.replace(".", "/"))
-        x = arrays[name]
-    else:
-        name, notes = choose_key(variables, options.key)
-        x = scipy.io.loadmat(str(path), variable_names=[name])[name]
+    inner = {name: Variable(x.shape) for name, x in arrays.items()}
+    if options.key is None and any(variable.problem is None for variable in variables.values()):
+        opened = {name.partition("/")[0] for name in inner if inner[name].is_tensor}
+        variables = {name: v for name, v in variables.items() if name not in opened} | inner
+    elif inner and (options.key in inner or options.key not in nested):
+        variables = inner
+    name, notes = choose_key(variables, options.key and options.key.replace(".", "/"))
+    x = arrays[name] if name in arrays else scipy.io.loadmat(str(path), variable_names=[name])[name]
     return Samples(from_sparse(x) if scipy.sparse.issparse(x) else x, notes=notes)
 
 
@@ -71,10 +73,10 @@ def _is_numeric(item: object) -> bool:
     return isinstance(item, np.ndarray) and item.dtype.kind in "biuf"
 
 
-def _variable(shape: tuple[int, ...], kind: str) -> Variable:
+def _variable(name: str, shape: tuple[int, ...], kind: str) -> Variable:
     if kind.startswith(_NUMERIC):
         return Variable(shape)
-    return Variable(problem=_STRUCT if kind == "struct" else f"a MATLAB {kind}")
+    return Variable(problem=_CONTAINERS.get(kind, f"a MATLAB {kind}").format(name))
 
 
 def _contents(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
@@ -105,18 +107,24 @@ def _read_version_73(path: Path, key: str | None) -> Samples:
         if name.startswith("#"):
             continue
         node = file[name]
-        kind = np.asarray(node.attrs.get("MATLAB_class", "double")).astype(str).item()
+        kind = _class_of_node(node)
         if "MATLAB_sparse" in node.parent.attrs:
             if name.endswith("/data"):
                 shape = _sparse_shape(node.parent)
                 variables[name.removesuffix("/data")] = Variable(shape, found.problem, True)
             elif "data" not in node.parent:
                 variables[name.rpartition("/")[0]] = Variable(problem="a sparse matrix of zeros")
+        elif kind == "cell" and (items := _equal_items(node)):
+            shape = tuple(size for size in items[0].shape[::-1] if size > 1)
+            variables[name] = Variable((len(items), *shape), secondary=True)
         elif kind not in _TEXT and not node.attrs.get("MATLAB_empty"):
-            is_complex = found.problem and kind.startswith(_NUMERIC)
-            variables[name] = _variable(found.shape[::-1], "complex array" if is_complex else kind)
+            kind = "complex array" if found.problem and kind.startswith(_NUMERIC) else kind
+            variables[name] = _variable(name, found.shape[::-1], kind)
     name, notes = choose_key(variables, key)
     node = file[name]
+    if _class_of_node(node) == "cell":
+        x = np.stack([item[()].T.squeeze() for item in _equal_items(node)])
+        return Samples(x, notes=notes)
     if "MATLAB_sparse" in node.attrs:
         from scipy.sparse import csc_array
 
@@ -124,6 +132,23 @@ def _read_version_73(path: Path, key: str | None) -> Samples:
         matrix.check_format()
         return Samples(from_sparse(matrix), notes=notes)
     return Samples(values_of(node, Marks()).transpose(range(node.ndim)[::-1]), notes=notes)
+
+
+def _class_of_node(node: Any) -> str:
+    return np.asarray(node.attrs.get("MATLAB_class", "double")).astype(str).item()
+
+
+def _equal_items(cell: Any) -> list[Any]:
+    """Return the datasets that a cell refers to, if all are numeric and of one shape."""
+    if cell.dtype.kind != "O":
+        return []
+    items = [cell.file[reference] for reference in np.ravel(cell[()])]
+    for item in items:
+        is_real = hasattr(item, "dtype") and item.dtype.kind in "biuf"
+        is_numeric = _class_of_node(item).startswith(_NUMERIC) and "MATLAB_empty" not in item.attrs
+        if not (is_real and is_numeric and item.shape == items[0].shape):
+            return []
+    return items
 
 
 def _sparse_shape(group: Any) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """The axes of an array, as its file describes them."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,7 +30,9 @@ def names_of(axes: Axes) -> list[str]:
 
 def spaced(name: str, step: float | None, units: str) -> Axis:
     """Return an axis whose entries are `step` apart. Formats write 0 for an unknown step."""
-    return Axis(name, None, {"units": units}, float(step)) if step and step > 0 else Axis(name)
+    if step is None or not 0 < step < math.inf:
+        return Axis(name)
+    return Axis(name, None, {"units": units}, float(step))
 
 
 def numbered(names: Iterable[str]) -> list[str]:

@@ -64,7 +64,7 @@ FORMATS = (
         recognises=freesurfer.is_measure,
     ),
     Format("GIFTI", (".gii", ".gii.gz"), surfaces.read_gifti, _AXIS),
-    Format("MRC", mrc.SUFFIXES, mrc.read_mrc, _AXIS),
+    Format("MRC", mrc.SUFFIXES, mrc.read_mrc, _AXIS, mrc.read_folder),
     Format("MNE", (".fif", ".fif.gz"), epochs.read_fif),
     Format("AnnData", (".h5ad",), annotated.read_h5ad, ("key",)),
     Format("netCDF", netcdf.SUFFIXES, hdf5.read_hdf5, _NAMED),

@@ -1,4 +1,4 @@
-"""A folder in which each file holds one sample: an array, a table, a map or a volume."""
+"""Join the files of a folder, of which each holds one sample or a stack of them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,15 +11,14 @@ from .axes import Axis
 from .folders import naming
 from .header import Header
 from .records import ReadOptions, Samples
-from .wording import dimensions
+from .wording import counted, dimensions
 
 Reader = Callable[[Any, ReadOptions], Samples]  # Takes a path, or the files of a DICOM series.
 
 
 def stack(read: Reader, files: Mapping[str, Any], options: ReadOptions) -> Samples:
     """Read each file whole, and lay it out like the first."""
-    # A flag or a model that shapes the samples says nothing about the rows of one file.
-    options = replace(options, whole=True, shape=None, model_shape=None, model_columns=None)
+    options = _for_one_file(options)
     agreement = Agreement(options.model_header)
     for index, (name, file) in enumerate(files.items()):
         with naming(name):
@@ -45,6 +44,39 @@ def stack(read: Reader, files: Mapping[str, Any], options: ReadOptions) -> Sampl
     return Samples(
         x, list(files), agreement.notes, header=header, nifti=first.nifti, maps=first.maps
     )
+
+
+def concatenate(read: Reader, files: Mapping[str, Any], options: ReadOptions, ndim: int) -> Samples:
+    """Join stacks of any lengths, whose samples have `ndim` axes.
+
+    The ids are spelled as RELION does, so `000001@a.mrcs` is the first sample of `a.mrcs`.
+    """
+    agreement = Agreement(options.model_header)
+    parts: list[np.ndarray] = []
+    ids: list[str] = []
+    for name, file in files.items():
+        with naming(name):
+            found = read(file, _for_one_file(options))
+        values = np.array(found.x[:], ndmin=ndim + 1)  # A copy, so that its file can be closed.
+        header = replace(found.header, axes=found.axes and found.axes[1 - values.ndim :])
+        values = agreement.admit(name, values, header, found.notes)
+        if not parts:
+            maps, first_name = found.maps, name
+        elif values.shape[1:] != parts[0].shape[1:]:
+            raise ValueError(
+                f"{name} holds samples of shape {dimensions(values.shape[1:])}, but {first_name} "
+                f"of {dimensions(parts[0].shape[1:])}. Give all one shape, or choose with --files."
+            )
+        parts.append(values)
+        ids += [f"{number:06}@{name}" for number in range(1, len(values) + 1)]
+    notes = [f"Joined {counted(len(parts), 'stack')} of samples.", *agreement.notes]
+    header = with_sample_axis(agreement.header, "files")
+    return Samples(np.concatenate(parts), ids, notes, header=header, maps=maps)
+
+
+def _for_one_file(options: ReadOptions) -> ReadOptions:
+    """A flag or a model that shapes the samples says nothing about the rows of one file."""
+    return replace(options, whole=True, shape=None, model_shape=None, model_columns=None)
 
 
 def with_sample_axis(header: Header, name: str) -> Header:

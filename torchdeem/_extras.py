@@ -13,6 +13,7 @@ _EXTRAS = {  # module: (extra, distribution)
     "h5py": ("hdf5", "h5py"),
     "netCDF4": ("netcdf", "netCDF4"),
     "SimpleITK": ("itk", "SimpleITK"),
+    "pydicom": ("itk", "pydicom"),
     "mrcfile": ("mrc", "mrcfile"),
     "mne": ("mne", "mne"),
     "anndata": ("anndata", "anndata"),

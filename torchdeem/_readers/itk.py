@@ -8,7 +8,8 @@ import numpy as np
 from .._extras import require
 from .volumes import Volumes
 
-_FLIP = np.diag([-1.0, -1, 1, 1])  # ITK's x and y run left and back; NIfTI's right and forward.
+# The x and y of ITK and DICOM run left and back, and those of NIfTI right and forward.
+LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
 def as_nibabel(image: Any) -> Any:
@@ -22,7 +23,7 @@ def as_nibabel(image: Any) -> Any:
     steps = np.reshape(image.GetDirection(), (order, order)) * image.GetSpacing()
     affine, space = np.eye(4), min(order, 3)
     affine[:space, :space], affine[:space, 3] = steps[:space, :space], image.GetOrigin()[:space]
-    return nibabel.spatialimages.SpatialImage(x, _FLIP @ affine)
+    return nibabel.spatialimages.SpatialImage(x, LPS_TO_RAS @ affine)
 
 
 def _load(path: Path) -> Any:
@@ -34,7 +35,7 @@ def _save(values: np.ndarray, grid: Any, path: Path) -> None:
 
     values = values[..., None] if values.ndim == 2 else values
     image = SimpleITK.GetImageFromArray(values.swapaxes(0, 2), isVector=values.ndim == 4)
-    affine = _FLIP @ grid.affine
+    affine = LPS_TO_RAS @ grid.affine
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     image.SetSpacing(spacing.tolist())
     image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())

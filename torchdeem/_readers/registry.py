@@ -48,7 +48,7 @@ NIFTI = Format("NIfTI", nifti.SUFFIXES, Volumes(nifti.load, ".nii.gz", nifti.sav
 PICTURES = Format(
     "pictures", pictures.SUFFIXES, pictures.read_picture, ("resize", *_AXIS), pictures.read_pictures
 )
-DICOM = Format("DICOM", dicom.SUFFIXES, dicom.read_dicom, _AXIS, dicom.read_series, dicom.is_dicom)
+DICOM = Format("DICOM", dicom.SUFFIXES, dicom.read_dicom, _AXIS, dicom.read_folder, dicom.is_dicom)
 FORMATS = (
     CIFTI,
     NIFTI,

@@ -86,7 +86,7 @@ def test_compressed_stacks_need_no_imagecodecs(tmp_path):
     code = (
         "import pathlib, sys; sys.modules['imagecodecs'] = None\n"
         "from torchdeem._readers.tiff import read_tiff\n"
-        "print(read_tiff(pathlib.Path(sys.argv[1]))[0][..., 0].tolist())"
+        "print(read_tiff(pathlib.Path(sys.argv[1]), 4)[0].x[..., 0].tolist())"
     )
     output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "a.tif"], text=True)
     assert output.strip() == str(x.tolist())
@@ -129,7 +129,7 @@ def test_previews_are_left_out_with_a_note(tmp_path):
     page_by_page(tmp_path / "a.tif", [x[::2, ::2], x])
     samples = read(tmp_path, ReadOptions())
     np.testing.assert_array_equal(samples.x, [x])
-    assert samples.notes == ["Only the largest image was read of a.tif."]
+    assert samples.notes == ["In a.tif: Only the largest image was read, and 1 series left out."]
 
 
 def test_stacks_are_resized_by_page_and_must_agree(tmp_path):

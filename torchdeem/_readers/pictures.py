@@ -6,15 +6,19 @@ A TIFF may add pages before those axes, and have any number of bands after them.
 import math
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from .._extras import require
+from .agreement import Agreement
+from .axes import Axis
 from .header import Header
 from .records import ReadOptions, Samples
-from .tiff import exceeds_a_picture, geotiff_maps, read_tiff
-from .wording import counted, dimensions, some
+from .stacks import with_sample_axis
+from .tiff import MissingPlanes, exceeds_a_picture, geotiff_maps, read_tiff
+from .wording import counted, dimensions
 
 SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff"),
@@ -32,22 +36,19 @@ def read_picture(path: Path, options: ReadOptions) -> Samples:
 def read_pictures(files: Mapping[str, Path], options: ReadOptions, lone: bool = False) -> Samples:
     """Read every picture upright. All become colour if one is, or follow the model."""
     require("PIL", "Reading pictures")
-    first = next(iter(files))
+    images = _decode_all(files, options)
+    first, notes = next(iter(images)), []
+    if len(images) < len(files):
+        notes.append(f"Joined {len(files)} files to {counted(len(images), 'OME image')}.")
+        lone = len(images) == 1
+    agreement = Agreement(Header())
     pictures: dict[str, np.ndarray] = {}  # Each is (..., height, width, bands).
     types: dict[str, str] = {}
-    losses: dict[str, list[str]] = {}
-    for name, file in files.items():
-        try:
-            pictures[name], loss, types[name] = _decode(file, options)
-        except (OSError, SyntaxError, ValueError, RuntimeError, zlib.error) as error:
-            raise ValueError(
-                f"the picture {name} cannot be read. Repair it or move it away. ({error})"
-            ) from error
-        if loss:
-            losses.setdefault(loss, []).append(name)
+    for name, image in images.items():
+        pictures[name] = agreement.admit(name, image.x[:][None], image.header, image.notes)[0]
+        (types[name],) = image.header.pixel_types or ()
         _check_shape(name, pictures[name].shape, first, pictures[first].shape, options)
-    notes = [loss.format(some(names)) for loss, names in losses.items()]
-    notes += _share_one_scale(pictures, types, options)
+    notes += agreement.notes + _share_one_scale(pictures, types, options)
 
     fitted = _fitted_picture(pictures[first].shape, options)
     bands = fitted[-1] if fitted else max(picture.shape[-1] for picture in pictures.values())
@@ -56,17 +57,45 @@ def read_pictures(files: Mapping[str, Path], options: ReadOptions, lone: bool = 
         others = "the others" if fitted is None else "those that the model was fitted to"
         notes.append(f"Converted {counted(converted, 'picture')} to {target}, like {others}.")
     x = np.stack([_with_bands(picture, bands) for picture in pictures.values()])
+    axes = agreement.header.axes and agreement.header.axes[: x.ndim - 1]
+    header = replace(agreement.header, axes=axes, pixel_types=tuple(sorted({*types.values()})))
     is_stack = lone and pictures[first].ndim > 3
     if options.sample_axis is not None or (is_stack and not _is_one_sample(x, options)):
-        return Samples(x[0], notes=notes, header=Header(pixel_types=(types[first],)))
+        return _frames_first(Samples(x[0], notes=notes, header=header), options)
     maps = geotiff_maps(files[first]) if options.resize is None else None
-    return Samples(
-        x,
-        list(files),
-        notes,
-        maps=maps,
-        header=Header(pixel_types=tuple(sorted({*types.values()}))),
-    )
+    return Samples(x, [*images], notes, header=with_sample_axis(header, "files"), maps=maps)
+
+
+def _decode_all(files: Mapping[str, Path], options: ReadOptions) -> dict[str, Samples]:
+    """Return each image once, under the name of the first file that describes it."""
+    images: dict[str, Samples] = {}
+    parts: set[Path] = set()  # The files whose planes belong to the image of another.
+    for name, file in files.items():
+        if parts and file.resolve() in parts:
+            continue
+        try:
+            images[name], others = _decode(file, options)
+        except MissingPlanes as error:
+            raise ValueError(f"{name}: {error}") from error
+        except (OSError, SyntaxError, ValueError, RuntimeError, zlib.error) as error:
+            raise ValueError(
+                f"the picture {name} cannot be read. Repair it or move it away. ({error})"
+            ) from error
+        parts |= others
+    return {n: x for n, x in images.items() if not parts or files[n].resolve() not in parts}
+
+
+def _frames_first(stack: Samples, options: ReadOptions) -> Samples:
+    """Where channels come before the other pages, let those pages count the samples."""
+    axes = stack.axes or ()
+    has_other_pages = len(axes) > 3 and axes[1].name != "y"
+    is_open = options.sample_axis is None and not options.whole
+    if not (is_open and has_other_pages and axes[0].name == "channel"):
+        return stack
+    header = replace(stack.header, axes=(axes[1], axes[0], *axes[2:]))
+    note = "The channels come first, so the next axis counts the samples. --sample-axis chooses."
+    x = stack.x[:].swapaxes(0, 1)
+    return replace(stack, x=x, header=header, notes=[*stack.notes, note])
 
 
 def _share_one_scale(
@@ -92,24 +121,27 @@ def _is_one_sample(x: np.ndarray, options: ReadOptions) -> bool:
     return options.model_shape is not None and x.size == math.prod(options.model_shape)
 
 
-def _decode(file: Path, options: ReadOptions) -> tuple[np.ndarray, str | None, str]:
-    """Return `(..., height, width, bands)` values, a note on what they lack, and their type."""
-    if options.version == 1 or not exceeds_a_picture(file, options.version > 2):
-        return _decode_picture(file, options.resize)
-    x, has_others, kind = read_tiff(file, options.version > 2)
-    x = x if options.resize is None else _resize_planes(x, options.resize)
-    return x, "Only the largest image was read of {}." if has_others else None, kind
+def _decode(file: Path, options: ReadOptions) -> tuple[Samples, set[Path]]:
+    """Return a `(..., height, width, bands)` image, and the other files that hold a part of it."""
+    if options.version == 1 or not exceeds_a_picture(file, options.version):
+        return _decode_picture(file, options.resize), set()
+    image, sources = read_tiff(file, options.version)
+    if options.resize is not None:
+        axes = image.axes and (*image.axes[:-3], Axis("y"), Axis("x"), image.axes[-1])
+        x = _resize_planes(image.x[:], options.resize)
+        image = replace(image, x=x, header=replace(image.header, axes=axes))
+    return image, sources - {file.resolve()}
 
 
-def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarray, str | None, str]:
+def _decode_picture(file: Path, size: tuple[int, int] | None) -> Samples:
     from PIL import Image, ImageOps
 
-    loss = None
+    notes = []
     with Image.open(file, formats=_DECODERS) as source:
         if source.format != "MPO" and getattr(source, "is_animated", False):
-            loss = "Only the first frame was read of {}."
+            notes.append("Only the first frame was read.")
         elif source.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in source.tile):
-            loss = "Only 8 of 16 bits were read of {}. A new fit reads all those of a TIFF."
+            notes.append("Only 8 of 16 bits were read. A new fit reads all those of a TIFF.")
         sixteen_bit = source.mode.startswith("I;16") or (source.mode, source.format) == ("I", "PPM")
         image = ImageOps.exif_transpose(source)
     kind = "uint16" if sixteen_bit else {"I": "int16", "F": "float32"}.get(image.mode, "uint8")
@@ -123,7 +155,8 @@ def _decode_picture(file: Path, size: tuple[int, int] | None) -> tuple[np.ndarra
         image = image.convert(mode)
     if size is not None:
         image = image.resize((size[1], size[0]), Image.Resampling.BICUBIC)
-    return np.atleast_3d(np.asarray(image)), loss, kind
+    x = np.atleast_3d(np.asarray(image))
+    return Samples(x, notes=notes, header=Header(pixel_types=(kind,)))
 
 
 def _resize_planes(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:

@@ -257,7 +257,7 @@ def test_rows_beyond_the_preview_are_read(table):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "is empty"), (b"id,a,b\n", "no rows of numbers"), (b"PK\3\4\0\0", "save it as CSV")],
+    [(b"", "is empty"), (b"id,a,b\n", "no rows of numbers"), (b"PK\3\4\0\0", "name it .xlsx")],
 )
 def test_files_without_samples(table, content, message):
     with pytest.raises(ValueError, match=message):

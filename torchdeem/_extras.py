@@ -18,6 +18,9 @@ _EXTRAS = {  # module: (extra, distribution)
     "mne": ("mne", "mne"),
     "anndata": ("anndata", "anndata"),
     "safetensors": ("safetensors", "safetensors"),
+    "spectral": ("envi", "spectral"),
+    "zarr": ("zarr", "zarr"),
+    "python_calamine": ("excel", "python-calamine"),
 }
 
 

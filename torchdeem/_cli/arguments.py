@@ -11,7 +11,8 @@ from . import values
 
 _DATA = (
     "a file of samples, or a folder with one in each file: arrays, tables, pictures, NIfTI, DICOM, "
-    "NRRD, MetaImage, MRC, FreeSurfer, GIFTI, CIFTI, MNE, AnnData, netCDF, HDF5 or MATLAB"
+    "NRRD, MetaImage, MRC, FreeSurfer, GIFTI, CIFTI, MNE, AnnData, netCDF, HDF5, Zarr, ENVI, "
+    "MATLAB or Excel"
 )
 _EXAMPLES = {
     "demo": ["demo", "demo --device cpu --out map.png"],
@@ -195,7 +196,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the data").add_argument
     add("--shape", type=values.shape, metavar="P1,P2", help="fold each sample, last mode fastest")
     add("--files", metavar="PATTERN", help="the files of a folder to read, such as '*_T1w.mgz'")
-    add("--key", metavar="NAME", help="the array or list column to read, where there are several")
+    add("--key", metavar="NAME", help="the array, sheet or list column to read, of several")
     add(
         "--sample-axis",
         type=int,

@@ -8,7 +8,7 @@ import numpy as np
 from .._readers import ReadOptions, Samples
 from .._readers.formats import blamed, check_file
 from .._readers.levels import unify
-from .._readers.participants import _read_columns, read_participants
+from .._readers.participants import read_columns, read_participants
 from .._readers.tables.numbers import is_missing
 from .._readers.wording import counted, quoted, some
 from .spreadsheets import guarded
@@ -44,7 +44,7 @@ def _cells(path: Path, ids: list[str], samples: Samples, options: ReadOptions) -
     """Return the column `cluster` in the order of the samples."""
     check_file(path)
     with blamed(path, "a table"):
-        columns = _read_columns(path, None)[0]
+        columns = read_columns(path)[0]
     heading = next((name for name in columns if name.casefold() == "cluster"), None)
     if heading is None:
         raise ValueError(

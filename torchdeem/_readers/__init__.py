@@ -1,6 +1,7 @@
-"""Read samples from the files that people have."""
+"""Read samples, or one image, from the files that people have."""
 
 from .formats import read
+from .image import Image, read_image
 from .records import ReadOptions, Samples
 
-__all__ = ["ReadOptions", "Samples", "read"]
+__all__ = ["Image", "ReadOptions", "Samples", "read", "read_image"]

@@ -1,6 +1,7 @@
 """AnnData's .h5ad files, with a row for each observation."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from .records import MapFormat, ReadOptions, Samples
 
 
 def read_h5ad(path: Path, options: ReadOptions) -> Samples:
-    """Read `X`, or what `--key` names, such as `layers/counts` or `obsm/X_pca`."""
-    anndata = require("anndata", "Reading an .h5ad file")
-    data = anndata.read_h5ad(path)
+    return samples_of(require("anndata", "Reading an .h5ad file").read_h5ad(path), options)
+
+
+def samples_of(data: Any, options: ReadOptions) -> Samples:
+    """Return `X`, or what `--key` names, such as `layers/counts` or `obsm/X_pca`."""
     arrays = {} if data.X is None else {"X": data.X}
     arrays |= {f"layers/{name}": x for name, x in data.layers.items() if name is not None}
     arrays |= {f"obsm/{name}": x for name, x in data.obsm.items()}
@@ -31,6 +34,7 @@ def read_h5ad(path: Path, options: ReadOptions) -> Samples:
     variables = [*map(str, (data.raw if name == "raw/X" else data).var_names)]
 
     def save(maps: np.ndarray, samples: Samples, path: Path) -> None:
+        import anndata
         import pandas
 
         values = maps.reshape(-1, len(variables))

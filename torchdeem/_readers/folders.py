@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_HIDDEN = (".", "~$")  # Excel keeps a file of the second kind beside each open workbook.
+
 
 def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
     return path.name.lower().endswith(suffixes)
@@ -19,6 +21,15 @@ def starts_with(path: Path, signature: bytes, at: int = 0) -> bool:
         return file.read(at + len(signature))[at:] == signature
 
 
+def is_zarr_store(path: Path) -> bool:
+    """Tell a folder that stands for one file."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr_store(path)
+
+
 def files_in(folder: Path) -> list[Path]:
     """Return the visible files in a folder and below it, with `2.png` before `10.png`."""
 
@@ -27,9 +38,10 @@ def files_in(folder: Path) -> list[Path]:
 
     files: list[Path] = []
     for parent, children, names in os.walk(folder, onerror=fail):
-        children[:] = [name for name in children if not name.startswith(".")]
-        files += [Path(parent, name) for name in names if not name.startswith(".")]
-        files += [Path(parent, name) for name in children if Path(parent, name).is_symlink()]
+        visible = [Path(parent, name) for name in children if not name.startswith(_HIDDEN)]
+        children[:] = [child.name for child in visible if is_folder(child)]
+        files += [Path(parent, name) for name in names if not name.startswith(_HIDDEN)]
+        files += [child for child in visible if child.is_symlink() or is_zarr_store(child)]
     return sorted(files, key=lambda file: ([_natural(part) for part in file.parts], file))
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from .fitted import with_fitted_key, with_fitted_layout
-from .folders import has_suffix, naming
+from .folders import is_folder, naming
 from .layout import arrange
 from .masks import check_values, fit_mask, mask_empty_entries, mask_infinite_diagonal
 from .records import ReadOptions, Samples
@@ -17,8 +17,11 @@ from .stacks import stack
 
 def read(path: Path, options: ReadOptions) -> Samples:
     """Return the samples in a file or folder, laid out as `(n, p1, ..., pM)`."""
-    kind, files, notes = choose_files(path, options) if path.is_dir() else (_format(path), {}, [])
-    _check_options(path, kind, options)
+    if is_folder(path):
+        kind, files, notes = choose_files(path, options)
+    else:
+        kind, files, notes = format_of_file(path), {}, []
+    check_options(path, kind, options)
     if files:  # The sample axis of a fit was that of a single file.
         kept = {flag: value for flag, value in options.model_flags.items() if flag != "sample_axis"}
         options = replace(options, model_flags=kept)
@@ -44,10 +47,8 @@ def blamed(path: Path, kind: str) -> AbstractContextManager[None]:
 def check_file(path: Path) -> None:
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    if path.stat().st_size == 0:
+    if path.is_file() and path.stat().st_size == 0:
         raise ValueError(f"{path} is empty.")
-    if has_suffix(path, (".xlsx", ".xls", ".ods")):
-        raise ValueError(f"{path} is a workbook. Save the sheet as CSV and pass that file.")
 
 
 def _read_samples(
@@ -66,29 +67,33 @@ def _read_samples(
     return arrange(replace(samples, notes=[*notes, *samples.notes], format=kind.name), options)
 
 
-def _check_options(path: Path, kind: Format, options: ReadOptions) -> None:
+def check_options(path: Path, kind: Format, options: ReadOptions) -> None:
+    """Refuse the flags that would have no effect on this input."""
     accepted = (*kind.options, *(("encoding", "decimal") if options.participants else ()))
     for option in OPTIONS:
         if getattr(options, option) is not None and option not in accepted:
             flag = "--" + option.replace("_", "-")
             raise ValueError(f"{flag} does not apply to {path}, which is read as {kind.name}.")
-    if path.is_dir() and options.sample_axis is not None:
+    if is_folder(path) and options.sample_axis is not None:
         raise ValueError(f"Each file in {path} is one sample, so leave out --sample-axis.")
-    if not path.is_dir() and options.files is not None:
+    if not is_folder(path) and options.files is not None:
         raise ValueError(f"--files chooses among the files of a folder, but {path} is one file.")
 
 
 def _read_mask(path: Path) -> Samples:
     """Return the one array in a file, with the affine or the axes that it may have."""
-    if path.is_dir():
+    if is_folder(path):
         raise ValueError(f"--mask {path} is a folder. Pass one NIfTI, picture or array file.")
-    kind = _format(path)
+    kind = format_of_file(path)
     with blamed(path, kind.name):
         return kind.read(path, ReadOptions(id_column="none", whole=True))
 
 
-def _format(path: Path) -> Format:
+def format_of_file(path: Path) -> Format:
+    """Return the format of what must be one file."""
     check_file(path)
+    if is_folder(path):
+        raise ValueError(f"{path} is a folder, but one file is needed.")
     if kind := format_of(path):
         return kind
     suffixes = ", ".join(kind.suffixes[0] for kind in FORMATS if kind.suffixes)

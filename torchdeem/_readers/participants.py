@@ -14,8 +14,7 @@ from .formats import blamed, check_file
 from .levels import unify
 from .matching import match_ids, session_of, spell_session
 from .records import ReadOptions, Samples
-from .tables import arrow
-from .tables.encoding import FALLBACK, find_encoding
+from .tables import arrow, workbooks
 from .tables.header import names_ids
 from .tables.numbers import find_decimal, is_missing, is_number, to_number
 from .tables.rows import Row, Text, find_separator, read_rows
@@ -114,7 +113,7 @@ def read_participants(path: Path, samples: Samples, options: ReadOptions) -> Par
     """Match rows to samples by id, with notes on those that have no partner."""
     check_file(path)
     with blamed(path, "a table"):
-        columns, lines, separator, notes = _read_columns(path, options.encoding)
+        columns, lines, separator, notes = read_columns(path, options.encoding, options.decimal)
         names = [samples.id_of(index) for index in range(len(samples.x))]
         key, matches = _match(columns, names, numbered=samples.ids is None)
         sessions = _sessions(columns, names)
@@ -139,8 +138,8 @@ def read_participants(path: Path, samples: Samples, options: ReadOptions) -> Par
     return Participants(path, ids, cells, lines, separator, options.decimal, notes)
 
 
-def _read_columns(
-    path: Path, encoding: str | None
+def read_columns(
+    path: Path, encoding: str | None = None, decimal: str | None = None
 ) -> tuple[dict[str, list[str]], list[int], str, list[str]]:
     """Return each column's cells by its name, their lines, the separator, and notes."""
     if has_suffix(path, arrow.SUFFIXES):
@@ -152,8 +151,12 @@ def _read_columns(
             ",",
             [],
         )
-    known = find_encoding(path, encoding)
-    text = Text(path, known or FALLBACK, may_hold_lists=False)
+    if has_suffix(path, workbooks.SUFFIXES):
+        text, notes = workbooks.participants_sheet(path, decimal)
+    else:
+        text, notes = Text.of_file(path, encoding), []
+    if text.encoding is None:
+        notes = [f"{path.name} is not UTF-8 and was read as Windows-1252; else pass --encoding."]
     separator = find_separator(text, numeric=False)
     rows = [row for row in read_rows(text, separator) if any(row.cells)]
     rows = rows[_header_index(rows[:_HEAD]) :]
@@ -171,8 +174,7 @@ def _read_columns(
                 f"names {len(names)}. Repair that line, or name every column."
             )
     columns = {name: [row.cell(column) for row in rows] for column, name in enumerate(names)}
-    guess = f"{path.name} is not UTF-8 and was read as Windows-1252; else pass --encoding."
-    return columns, [row.line for row in rows], separator, [] if known else [guess]
+    return columns, [row.line for row in rows], separator, notes
 
 
 def _header_index(rows: Sequence[Row]) -> int:

@@ -38,6 +38,7 @@ class ReadOptions:
     participants: Path | None = None
     allow_missing: bool = False
     whole: bool = False  # Whether the file is one sample or a mask, and not a set of samples.
+    is_image: bool = False  # Whether a whole file may have channels beside a volume's three axes.
     model_shape: tuple[int, ...] | None = None  # One sample's shape, where a model fixes it.
     model_columns: tuple[str, ...] | None = None  # The columns that it was fitted to.
     model_header: Header = field(default_factory=Header)  # That of its samples.

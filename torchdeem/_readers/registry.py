@@ -8,6 +8,7 @@ from . import (
     annotated,
     arrays,
     dicom,
+    envi,
     epochs,
     freesurfer,
     hdf5,
@@ -18,11 +19,12 @@ from . import (
     nifti,
     pictures,
     surfaces,
+    zarr_stores,
 )
-from .folders import has_suffix
+from .folders import has_suffix, is_zarr_store
 from .records import ReadOptions, Samples
 from .stacks import Reader
-from .tables import arrow, read_table
+from .tables import arrow, compression, read_table, workbooks
 from .volumes import Volumes
 
 
@@ -35,13 +37,17 @@ class Format:
     # Reads one sample from each file of a folder, where stacking what `read` gives will not do.
     read_files: Callable[[Mapping[str, Path], ReadOptions], Samples] | None = None
     recognises: Callable[[Path], bool] | None = None  # A file whose suffix does not tell.
+    since: int = 1  # The first version of reading that did not skip it in a folder.
 
 
 _AXIS = ("sample_axis",)
 _NAMED = ("key", "sample_axis")
 _COLUMNS = ("id_column", "drop", "key")
-_TEXT = ("encoding", "decimal", "header", *_COLUMNS)
+_SHEET = ("decimal", "header", *_COLUMNS)
+_TEXT = ("encoding", *_SHEET)
 OPTIONS = ("sample_axis", *_TEXT, "resize")
+_TABLES = (".csv", ".tsv", ".tab", ".txt")
+_COMPRESSED_TABLES = tuple(table + end for table in _TABLES for end in compression.SUFFIXES)
 
 CIFTI = Format("CIFTI", (), surfaces.read_cifti, _AXIS, recognises=surfaces.is_cifti)
 NIFTI = Format("NIfTI", nifti.SUFFIXES, Volumes(nifti.load, ".nii.gz", nifti.save).read, _AXIS)
@@ -49,6 +55,8 @@ PICTURES = Format(
     "pictures", pictures.SUFFIXES, pictures.read_picture, ("resize", *_AXIS), pictures.read_pictures
 )
 DICOM = Format("DICOM", dicom.SUFFIXES, dicom.read_dicom, _AXIS, dicom.read_folder, dicom.is_dicom)
+ENVI = Format("ENVI", (), envi.read_envi, _AXIS, recognises=envi.is_envi, since=4)
+ZARR = Format("Zarr", zarr_stores.SUFFIXES, zarr_stores.read_zarr, _NAMED, since=4)
 FORMATS = (
     CIFTI,
     NIFTI,
@@ -75,13 +83,21 @@ FORMATS = (
     Format("a safetensors file", (".safetensors",), arrays.read_safetensors, _NAMED),
     Format("a MATLAB file", (".mat",), matlab.read_matlab, _NAMED),
     Format("Parquet or Arrow", arrow.SUFFIXES, arrow.read_arrow, _COLUMNS),
-    Format("a table", (".csv", ".tsv", ".tab", ".txt"), read_table, _TEXT),
+    Format("a table", _TABLES, read_table, _TEXT),
+    Format("a table", _COMPRESSED_TABLES, read_table, _TEXT, since=4),
+    Format("a table", workbooks.SUFFIXES, workbooks.read_workbook, _SHEET, since=4),
+    ENVI,
+    ZARR,
 )
 
 
 def format_of(file: Path) -> Format | None:
     """Go by the suffix, and by the content where there is none that is known."""
+    if file.is_dir():
+        return ZARR if is_zarr_store(file) else None
     named = next((kind for kind in FORMATS if has_suffix(file, kind.suffixes)), None)
     if named is None:
         return next((kind for kind in FORMATS if kind.recognises and kind.recognises(file)), None)
-    return CIFTI if surfaces.is_cifti(file) else named
+    if named is NIFTI:  # Two other formats share its suffixes.
+        return CIFTI if surfaces.is_cifti(file) else ENVI if envi.is_envi(file) else NIFTI
+    return named

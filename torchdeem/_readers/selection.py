@@ -6,8 +6,8 @@ from collections import Counter
 from fnmatch import fnmatch
 from pathlib import Path
 
-from . import nifti
-from .folders import files_in
+from . import envi, nifti
+from .folders import files_in, has_suffix
 from .records import ReadOptions
 from .registry import CIFTI, DICOM, FORMATS, NIFTI, PICTURES, Format, format_of
 from .wording import counted, some
@@ -16,7 +16,9 @@ _FIRST = (NIFTI, CIFTI, PICTURES)  # Pictures beside volumes are previews of the
 _RESULT = re.compile(
     r"(labels|regions|model|means|discriminants)[.-]|(differences|alternative_\d)\.csv"
 )
-_PAPERWORK = re.compile(r"(?i)(readme|changes|licen[cs]e|participants|.*_(scans|sessions))\.\w+")
+_PAPERWORK = re.compile(
+    r"(?i)(readme|changes|licen[cs]e|participants|.*_(scans|sessions))\.\w+(\.gz)?"
+)
 _DETACHED = {".nhdr": (".raw", ".raw.gz"), ".mhd": (".raw", ".zraw")}  # Beside a header.
 _SIDE = re.compile(r"(?:^|[\W_])(?:([lr])h|hemi-([LR]))(?=[\W_])|\.([LR])\.")
 
@@ -26,6 +28,7 @@ def choose_files(folder: Path, options: ReadOptions) -> tuple[Format, dict[str, 
     files = _matching(folder, options)
     skip = [*options.skip, *nifti.companions(list(files.values()), options.skip)]
     skip += [f.with_suffix(raw) for f in files.values() for raw in _DETACHED.get(f.suffix, ())]
+    skip += _envi_companions([*files.values()], options.skip)
     known = {os.path.realpath(file) for file in skip}
     files = {name: file for name, file in files.items() if os.path.realpath(file) not in known}
     # Version 1 did not know pairs of .hdr and .img.
@@ -33,11 +36,13 @@ def choose_files(folder: Path, options: ReadOptions) -> tuple[Format, dict[str, 
     is_volume = nifti.is_single if unpaired else nifti.is_volume
     groups: dict[Format, dict[str, Path]] = {}
     for name, file in files.items():
-        kind = None if file.is_dir() else format_of(file)
+        kind = format_of(file)
         if kind is NIFTI and not is_volume(file):
             continue
         if kind in _FIRST or (kind and not _is_paperwork(file)):
             groups.setdefault(kind, {})[name] = file
+    # A model goes on getting the kind of file that it got, though newer kinds lie beside it.
+    groups = {k: group for k, group in groups.items() if k.since <= options.version} or groups
     if not groups:
         raise ValueError(
             f"The folder {folder} holds no samples: no pictures and no NIfTI volumes, nor files "
@@ -57,6 +62,13 @@ def choose_files(folder: Path, options: ReadOptions) -> tuple[Format, dict[str, 
         pattern = _pattern(next(iter(groups[other].values())), other)
         notes[0] += f" To read those like {next(iter(groups[other]))}, pass --files '{pattern}'."
     return kind, chosen, notes + ([] if kind in (NIFTI, PICTURES, DICOM) else _mixtures(chosen))
+
+
+def _envi_companions(files: list[Path], skipped: list[Path]) -> list[Path]:
+    """Return the headers of the cubes among `files`, and the values of a skipped header."""
+    headers = [file for file in files if has_suffix(file, (".hdr",)) and envi.is_envi(file)]
+    values = [envi.data_of(file) for file in skipped if envi.is_envi(file)]
+    return [*headers, *filter(None, values)]
 
 
 def _mixtures(files: dict[str, Path]) -> list[str]:

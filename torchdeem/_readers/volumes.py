@@ -25,6 +25,9 @@ class Volumes:
     def read(self, path: Path, options: ReadOptions) -> Samples:
         """Read volumes with their scaling applied. The fourth axis counts them."""
         image = self.load(path)
+        if options.is_image:
+            maps = self._maps(image)
+            return Samples(_voxels(image), header=_header(image), nifti=image, maps=maps)
         if options.whole:
             return self._one(image)
         if options.sample_axis not in (None, 3, -1) or (options.sample_axis and image.ndim != 4):

@@ -2,8 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from io import TextIOWrapper
+from typing import BinaryIO
 
 from ..wording import quoted
 
@@ -21,9 +22,9 @@ _CURE = "Name the encoding with --encoding (such as cp1250, cp1251, mac_roman or
 FALLBACK = "cp1252"
 
 
-def find_encoding(path: Path, given: str | None) -> str | None:
+def find_encoding(open_bytes: Callable[[], BinaryIO], given: str | None) -> str | None:
     """Return an encoding that decodes the whole file, or `None` for an unknown code page."""
-    with path.open("rb") as file:
+    with open_bytes() as file:
         start = file.read(4096)
     declared = next((name for mark, name in _MARKS if start.startswith(mark)), given)
     if declared is None and b"\0" in start:
@@ -31,9 +32,9 @@ def find_encoding(path: Path, given: str | None) -> str | None:
         if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
             declared = "utf-16-be" if even > odd else "utf-16-le"
     if start.startswith(b"PK\3\4") or (declared is None and b"\0" in start):
-        raise ValueError("it holds binary data, not text. If it is a workbook, save it as CSV.")
+        raise ValueError("it holds binary data, not text. If it is a workbook, name it .xlsx.")
     try:
-        with path.open(encoding=declared or "utf-8") as text:
+        with TextIOWrapper(open_bytes(), declared or "utf-8") as text:
             while text.read(1 << 20):
                 pass
     except UnicodeError as error:

@@ -3,12 +3,17 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
+from io import TextIOWrapper
 from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
+from .compression import open_bytes
+from .encoding import FALLBACK, find_encoding
 from .lists import STAND_IN, TOKEN, lift_lists
 from .numbers import is_number
 
@@ -40,14 +45,22 @@ class Row:
 
 @dataclass(frozen=True)
 class Text:
-    """A table's file, which can be read any number of times."""
+    """A table's text, which can be read any number of times."""
 
-    path: Path
-    encoding: str
-    may_hold_lists: bool
+    open_bytes: Callable[[], BinaryIO]
+    encoding: str | None  # `None` is an unknown code page, which is read as `FALLBACK`.
+    may_hold_lists: bool = False
+    separator: str | None = None  # Where it is known, and need not be found.
+
+    @classmethod
+    def of_file(cls, path: Path, encoding: str | None) -> "Text":
+        """Return the text of a file, which may be compressed, in the given or its own encoding."""
+        opener = partial(open_bytes, path)
+        return cls(opener, find_encoding(opener, encoding))
 
     def lines(self, lists: list[str]) -> Generator[str, None, None]:
-        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+        encoding = self.encoding or FALLBACK
+        with TextIOWrapper(self.open_bytes(), encoding, errors="replace", newline="") as file:
             lines = (line.lstrip("\ufeff") for line in file)
             yield from lift_lists(lines, lists) if self.may_hold_lists else lines
 
@@ -58,6 +71,8 @@ def find_separator(text: Text, numeric: bool = True) -> str:
     A table of lists, or one that need not be `numeric`, may be mostly words. There it is the
     separator that gives the most rows of one width.
     """
+    if text.separator is not None:
+        return text.separator
     lists: list[str] = []
     with closing(text.lines(lists)) as all_lines:
         lines = list(islice((line for line in all_lines if line.strip()), PREVIEW_ROWS))

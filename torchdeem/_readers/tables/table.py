@@ -9,7 +9,7 @@ from pathlib import Path
 from ..records import ReadOptions, Samples
 from .body import read_body
 from .columns import assign_columns
-from .encoding import FALLBACK, check_guessed_ids, find_encoding
+from .encoding import check_guessed_ids
 from .features import select_features
 from .header import find_heading
 from .numbers import find_decimal, is_missing
@@ -24,9 +24,12 @@ _TWO_OR_ONE = (
 
 
 def read_table(path: Path, options: ReadOptions) -> Samples:
+    return read_text(Text.of_file(path, options.encoding), options)
+
+
+def read_text(text: Text, options: ReadOptions) -> Samples:
     """Return a table's samples as float64, with its ids if it has any."""
-    known_encoding = find_encoding(path, options.encoding)
-    text = Text(path, known_encoding or FALLBACK, may_hold_lists=options.version > 1)
+    text = replace(text, may_hold_lists=options.version > 1)
     separator = find_separator(text)
     notes: list[str] = []
     preview = preview_rows(text, separator)
@@ -45,7 +48,7 @@ def read_table(path: Path, options: ReadOptions) -> Samples:
     body = read_body(rows, heading.header, columns, decimal)
     samples = select_features(body, columns, options)
     notes += [*heading.notes, *samples.notes]
-    if samples.ids is not None and not known_encoding:
+    if samples.ids is not None and text.encoding is None:
         notes += check_guessed_ids(samples.ids, body.lines)
     return replace(samples, notes=notes)
 

@@ -72,6 +72,13 @@ def test_compressed_tables(name):
     np.testing.assert_array_equal(table.values("b", "number"), X[:, 1])
 
 
+def test_a_stray_zero_byte_is_placed():
+    Path("x.csv.gz").write_bytes(gzip.compress(TEXT.replace(b"1,", b"1\0,", 1)))
+    line = TEXT.partition(b"1,")[0].count(b"\n") + 1
+    with pytest.raises(ValueError, match=f"line {line} has a zero byte"):
+        load("x.csv.gz")
+
+
 def test_archives_that_are_cut_short_or_hold_more_are_named():
     Path("x.csv.gz").write_bytes(gzip.compress(TEXT)[:-9])
     with pytest.raises(

@@ -69,10 +69,11 @@ def test_what_xarray_wrote(version, stored):
     assert "they are degC, not K" in samples.notes[0]
 
 
-def test_ome_zarr_gives_its_full_resolution_and_its_channels():
+@pytest.mark.parametrize("inside", ["", "0"])
+def test_ome_zarr_gives_its_full_resolution_and_its_channels(inside):
     for index, order in enumerate([[0, 1], [1, 0]]):
         x = X[index, order][None, :, None]
-        zarr.save_group(f"a/{index}.ome.zarr", **{"s0": x, "s1": x[..., ::2, ::2]})
+        zarr.save_group(f"a/{index}.ome.zarr", path=inside or None, s0=x, s1=x[..., ::2, ::2])
         axes = [{"name": name} for name in "tcz"] + [
             {"name": n, "unit": "micrometer"} for n in "yx"
         ]
@@ -80,7 +81,8 @@ def test_ome_zarr_gives_its_full_resolution_and_its_channels():
         levels = [{"path": "s0", "coordinateTransformations": scale}, {"path": "s1"}]
         channels = [{"label": ["DAPI", "GFP"][c]} for c in order]
         ome = {"multiscales": [{"axes": axes, "datasets": levels}], "omero": {"channels": channels}}
-        zarr.open_group(f"a/{index}.ome.zarr").attrs.update({"ome": ome} if index else ome)
+        group = zarr.open_group(f"a/{index}.ome.zarr", path=inside or None)
+        group.attrs.update({"ome": ome} if index else ome)
     samples = load("a")
     np.testing.assert_array_equal(samples.x, X[:2])
     assert "along x it is 1.5 µm, not 0.5 µm" in samples.notes[1]

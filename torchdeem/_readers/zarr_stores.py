@@ -27,7 +27,8 @@ def read_zarr(path: Path, options: ReadOptions) -> Samples:
     zarr = require("zarr", "Reading Zarr")
     store = zarr.storage.ZipStore(path, mode="r") if path.is_file() else path.absolute()
     root = zarr.open(store, mode="r")
-    arrays = dict(_arrays_in(root, ""))
+    nodes = dict(_nodes_in(root, ""))
+    arrays = {name: node for name, node in nodes.items() if hasattr(node, "shape")}
     if any(map(_is_pickled, arrays.values())):
         raise ValueError(
             "it holds pickled Python objects, which are never loaded because they can run code. "
@@ -37,18 +38,27 @@ def read_zarr(path: Path, options: ReadOptions) -> Samples:
         data = require("anndata", "Reading AnnData").read_zarr(store)
         return annotated.samples_of(data, options)
 
-    attributes = {**root.attrs, **root.attrs.get("ome", {})}
-    image = next(iter(attributes.get("multiscales", ())), None)
-    levels = [level["path"] for level in image["datasets"]] if image else [None]
-    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
-    helpers = netcdf.helper_names([array.attrs for array in numeric.values()])
-    variables = {name: Variable(a.shape, secondary=name in helpers) for name, a in numeric.items()}
-    variables |= {n: Variable(problem="complex") for n, a in arrays.items() if a.dtype.kind == "c"}
-    name, notes = choose_key(variables, options.key or levels[0])
-    array = arrays[name]
-    if image and name in levels:
-        return _squeezed(array, _ome_axes(attributes, levels.index(name), array.shape))
+    levels = _ome_levels(nodes)
+    helpers = netcdf.helper_names([array.attrs for array in arrays.values()])
+    variables = {}
+    for name, array in arrays.items():
+        is_reduced = name in levels and levels[name][1] > 0
+        if array.dtype.kind == "c":
+            variables[name] = Variable(problem="complex")
+        elif array.dtype.kind in "biuf" and (options.key or not is_reduced):
+            is_helper = name in helpers or "labels" in name.split("/")[:-1]
+            variables[name] = Variable(array.shape, secondary=is_helper)
+    name, notes = choose_key(variables, options.key)
+    if name in levels:
+        samples = _squeezed(arrays[name], _ome_axes(*levels[name], arrays[name].shape))
+    else:
+        samples = _read_array(name, arrays)
+    return replace(samples, notes=notes)
 
+
+def _read_array(name: str, arrays: Mapping[str, Any]) -> Samples:
+    """Read an array by netCDF's conventions, with the coordinates that lie beside it."""
+    array = arrays[name]
     described = _attributes(array)
     marks = all_marks(described, array.dtype, netcdf=False)
     x = LazyArray(
@@ -60,15 +70,15 @@ def read_zarr(path: Path, options: ReadOptions) -> Samples:
     axes = tuple(_coordinate(each, arrays.get(folder + each)) for each in _dimensions(array))
     quantity, units = netcdf.quantity_of(name, described), netcdf.units_of(described)
     header = Header(axes or None, quantity=quantity, units=units)
-    return Samples(x, notes=notes, header=header, maps=netcdf.MAPS if axes else None)
+    return Samples(x, header=header, maps=netcdf.MAPS if axes else None)
 
 
-def _arrays_in(node: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if hasattr(node, "shape"):
-        yield name, node
-        return
-    for child, inner in sorted([*node.arrays(), *node.groups()], key=lambda pair: pair[0]):
-        yield from _arrays_in(inner, f"{name}/{child}".lstrip("/"))
+def _nodes_in(node: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield every group and array with its path."""
+    yield name, node
+    children = {} if hasattr(node, "shape") else dict([*node.arrays(), *node.groups()])
+    for child in sorted(children):
+        yield from _nodes_in(children[child], f"{name}/{child}".lstrip("/"))
 
 
 def _is_pickled(array: Any) -> bool:
@@ -97,6 +107,17 @@ def _coordinate(name: str, array: Any) -> Axis:
         return Axis(name)
     values = array[:] if array.dtype.kind in "iuf" else np.array(array[:].tolist())
     return netcdf.coordinate(name, values, _attributes(array))
+
+
+def _ome_levels(nodes: Mapping[str, Any]) -> dict[str, tuple[Mapping[str, Any], int]]:
+    """Return, by its path, each resolution's OME metadata and its rank. The full one is 0."""
+    levels: dict[str, tuple[Mapping[str, Any], int]] = {}
+    for name, node in nodes.items():
+        attributes = {**node.attrs, **node.attrs.get("ome", {})}
+        for image in attributes.get("multiscales", ())[:1]:
+            for rank, level in enumerate(image["datasets"]):
+                levels[f"{name}/{level['path']}".lstrip("/")] = attributes, rank
+    return levels
 
 
 def _ome_axes(attributes: Mapping[str, Any], level: int, shape: tuple[int, ...]) -> Axes:

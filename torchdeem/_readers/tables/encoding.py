@@ -31,8 +31,13 @@ def find_encoding(open_bytes: Callable[[], BinaryIO], given: str | None) -> str 
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
             declared = "utf-16-be" if even > odd else "utf-16-le"
-    if start.startswith(b"PK\3\4") or (declared is None and b"\0" in start):
+    if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it holds binary data, not text. If it is a workbook, name it .xlsx.")
+    if declared is None and b"\0" in start:
+        line = start.partition(b"\0")[0].count(b"\n") + 1
+        raise ValueError(
+            f"it holds binary data: line {line} has a zero byte. If the rest is text, remove it."
+        )
     try:
         with TextIOWrapper(open_bytes(), declared or "utf-8") as text:
             while text.read(1 << 20):

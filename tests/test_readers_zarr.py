@@ -54,8 +54,7 @@ def test_an_old_model_still_gets_the_files_beside_newer_kinds():
 @pytest.mark.parametrize("stored", ["i2", "f4"])
 def test_what_xarray_wrote(version, stored):
     xarray = pytest.importorskip("xarray")
-    if version > int(zarr.__version__[0]):
-        pytest.skip("This release of zarr writes only version 2.")
+    pytest.importorskip("zarr", minversion="3")  # Earlier releases write only one of the two.
     x = X[:2].round(1)
     x[:, 0, 0, 0] = np.nan
     encoding = {"tas": {"dtype": stored, "scale_factor": 0.1, "_FillValue": -999}}

@@ -17,6 +17,7 @@ import torchdeem
 from torchdeem import plot
 from torchdeem._cli import figures, fit, gallery, results
 from torchdeem._readers.axes import Axis
+from torchdeem._readers.header import Header
 from torchdeem.metrics import clustering_error
 
 pytestmark = pytest.mark.filterwarnings("default::torchdeem.FitWarning")
@@ -232,7 +233,7 @@ def test_a_file_of_starting_clusters_is_checked(table, message, capsys):
 def test_axes_take_the_names_that_the_input_gives_them(seen):
     report(X, f"-k 2 {QUICK}", tested=False)
     samples, figure = seen[0].samples, plot.means(seen[0].model)
-    object.__setattr__(samples, "axes", (Axis("channel", None), Axis("time", None)))
+    object.__setattr__(samples, "header", Header((Axis("channel"), Axis("time"))))
     figures._name_axes(figure, samples)
     assert (figure.axes[0].get_ylabel(), figure.axes[0].get_xlabel()) == (
         "channel (index)",

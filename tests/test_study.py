@@ -201,7 +201,7 @@ def test_predict_turns_scans_to_the_grid_and_names_another_affine(flags, capsys)
     assert run(f"predict o turned --out p.csv {flags}") == 0
     assert clusters("p.csv") == clusters("o/labels.csv") and not capsys.readouterr().err
     assert run(f"predict o moved {flags}") == 0
-    assert re.search(r"\[0 -2 0 35; .*\[0 -2 0 30; .* for the model", capsys.readouterr().err)
+    assert re.search(r"the model: it is \[0 -2 0 35; .*not \[0 -2 0 30;", capsys.readouterr().err)
     save_scans("cropped", X[:2, 1:])
     assert run(f"predict o cropped {flags}") == 1
     assert flags or "Resample them" in capsys.readouterr().err

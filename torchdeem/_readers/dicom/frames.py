@@ -52,7 +52,7 @@ def _per_frame(dataset: Any, group: str, *attributes: str) -> np.ndarray | None:
     """Return a row for each frame with the numbers in `attributes`, if every frame has them."""
     rows = []
     for frame in dataset.get("PerFrameFunctionalGroupsSequence") or ():
-        item = next(iter(frame.get(group) or ()), {})
+        item: Any = next(iter(frame.get(group) or ()), {})
         values = [item.get(attribute) for attribute in attributes]
         if any(value is None for value in values):
             return None

@@ -13,10 +13,14 @@ _EXTRAS = {  # module: (extra, distribution)
     "h5py": ("hdf5", "h5py"),
     "netCDF4": ("netcdf", "netCDF4"),
     "SimpleITK": ("itk", "SimpleITK"),
+    "pydicom": ("itk", "pydicom"),
     "mrcfile": ("mrc", "mrcfile"),
     "mne": ("mne", "mne"),
     "anndata": ("anndata", "anndata"),
     "safetensors": ("safetensors", "safetensors"),
+    "spectral": ("envi", "spectral"),
+    "zarr": ("zarr", "zarr"),
+    "python_calamine": ("excel", "python-calamine"),
 }
 
 

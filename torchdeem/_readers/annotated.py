@@ -1,20 +1,24 @@
 """AnnData's .h5ad files, with a row for each observation."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._extras import require
 from .axes import Axis
+from .header import Header
 from .keys import Variable, choose_key
 from .lazy import from_sparse
 from .records import MapFormat, ReadOptions, Samples
 
 
 def read_h5ad(path: Path, options: ReadOptions) -> Samples:
-    """Read `X`, or what `--key` names, such as `layers/counts` or `obsm/X_pca`."""
-    anndata = require("anndata", "Reading an .h5ad file")
-    data = anndata.read_h5ad(path)
+    return samples_of(require("anndata", "Reading an .h5ad file").read_h5ad(path), options)
+
+
+def samples_of(data: Any, options: ReadOptions) -> Samples:
+    """Return `X`, or what `--key` names, such as `layers/counts` or `obsm/X_pca`."""
     arrays = {} if data.X is None else {"X": data.X}
     arrays |= {f"layers/{name}": x for name, x in data.layers.items() if name is not None}
     arrays |= {f"obsm/{name}": x for name, x in data.obsm.items()}
@@ -23,21 +27,24 @@ def read_h5ad(path: Path, options: ReadOptions) -> Samples:
     name, notes = choose_key({name: Variable(x.shape) for name, x in arrays.items()}, key)
     x = from_sparse(arrays[name]) if hasattr(arrays[name], "tocsr") else np.asarray(arrays[name])
     ids = [*map(str, data.obs_names)]
+    rows = Axis("observations", ids if options.whole and options.version > 3 else None)
     if name.startswith("obsm/"):
-        return Samples(x, ids, notes)
+        axes = (rows, Axis("")) if options.whole and x.ndim == 2 else None
+        return Samples(x, ids, notes, header=Header(axes))
     variables = [*map(str, (data.raw if name == "raw/X" else data).var_names)]
 
     def save(maps: np.ndarray, samples: Samples, path: Path) -> None:
+        import anndata
         import pandas
 
-        rows = maps.reshape(-1, len(variables))
+        values = maps.reshape(-1, len(variables))
         # Older versions of anndata cannot read the texts that newer pandas makes by default.
         obs, var = (
             pandas.DataFrame(index=pandas.Index([*map(str, labels)], dtype=object))
-            for labels in (range(len(rows)), variables)
+            for labels in (range(len(values)), variables)
         )
-        anndata.AnnData(rows, obs, var).write_h5ad(path)
+        anndata.AnnData(values, obs, var).write_h5ad(path)
 
     columns = variables if len({*variables}) == len(variables) else None
-    axes = Axis("observations"), Axis("variables", variables)
-    return Samples(x, ids, notes, columns, axes=axes, maps=MapFormat(".h5ad", save))
+    header = Header((rows, Axis("variables", variables)))
+    return Samples(x, ids, notes, columns, header=header, maps=MapFormat(".h5ad", save))

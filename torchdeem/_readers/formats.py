@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from .folders import has_suffix, naming
+from .fitted import with_fitted_key, with_fitted_layout
+from .folders import is_folder, naming
 from .layout import arrange
 from .masks import check_values, fit_mask, mask_empty_entries, mask_infinite_diagonal
 from .records import ReadOptions, Samples
@@ -16,11 +17,17 @@ from .stacks import stack
 
 def read(path: Path, options: ReadOptions) -> Samples:
     """Return the samples in a file or folder, laid out as `(n, p1, ..., pM)`."""
-    kind, files, notes = choose_files(path, options) if path.is_dir() else (_format(path), {}, [])
-    _check_options(path, kind, options)
+    if is_folder(path):
+        kind, files, notes = choose_files(path, options)
+    else:
+        kind, files, notes = format_of_file(path), {}, []
+    check_options(path, kind, options)
+    if files:  # The sample axis of a fit was that of a single file.
+        kept = {flag: value for flag, value in options.model_flags.items() if flag != "sample_axis"}
+        options = replace(options, model_flags=kept)
     with blamed(path, kind.name):
-        samples = _read_files(kind, files, notes, options) if files else kind.read(path, options)
-        samples = arrange(samples, options)
+        attempt = partial(_read_samples, kind, path, files, notes)
+        samples = with_fitted_layout(attempt, kind.name, options)
     if options.mask is not None:
         mask = _read_mask(options.mask)
         with blamed(options.mask, "a mask"):
@@ -34,52 +41,59 @@ def read(path: Path, options: ReadOptions) -> Samples:
 
 def blamed(path: Path, kind: str) -> AbstractContextManager[None]:
     """Name `path`, which is read as `kind`, in any error that its content causes."""
-    return naming(path, f" as {kind}; is it damaged, or in another format?")
+    return naming(path, f" as {kind}. It may be incomplete, or of another format.")
 
 
 def check_file(path: Path) -> None:
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    if path.stat().st_size == 0:
+    if path.is_file() and path.stat().st_size == 0:
         raise ValueError(f"{path} is empty.")
-    if has_suffix(path, (".xlsx", ".xls", ".ods")):
-        raise ValueError(f"{path} is a workbook. Save the sheet as CSV and pass that file.")
 
 
-def _read_files(
-    kind: Format, files: dict[str, Path], notes: list[str], options: ReadOptions
+def _read_samples(
+    kind: Format, path: Path, files: dict[str, Path], notes: list[str], options: ReadOptions
 ) -> Samples:
-    try:
-        samples = (kind.read_files or partial(stack, kind.read))(files, options)
-    except ValueError as error:  # Perhaps the skipped files were meant.
-        hints = [note for note in notes if "--files" in note]
-        raise ValueError(" ".join([str(error), *hints])) from error
-    return replace(samples, notes=[*notes, *samples.notes])
+    """Read and arrange the chosen `files` of a folder, or else the one file `path`."""
+    read_file = partial(with_fitted_key, kind.read) if "key" in kind.options else kind.read
+    if not files:
+        samples = read_file(path, options)
+    else:
+        try:
+            samples = (kind.read_files or partial(stack, read_file))(files, options)
+        except ValueError as error:  # Perhaps the skipped files were meant.
+            hints = [note for note in notes if "--files" in note]
+            raise ValueError(" ".join([str(error), *hints])) from error
+    return arrange(replace(samples, notes=[*notes, *samples.notes], format=kind.name), options)
 
 
-def _check_options(path: Path, kind: Format, options: ReadOptions) -> None:
+def check_options(path: Path, kind: Format, options: ReadOptions) -> None:
+    """Refuse the flags that would have no effect on this input."""
     accepted = (*kind.options, *(("encoding", "decimal") if options.participants else ()))
     for option in OPTIONS:
         if getattr(options, option) is not None and option not in accepted:
             flag = "--" + option.replace("_", "-")
             raise ValueError(f"{flag} does not apply to {path}, which is read as {kind.name}.")
-    if path.is_dir() and options.sample_axis is not None:
+    if is_folder(path) and options.sample_axis is not None:
         raise ValueError(f"Each file in {path} is one sample, so leave out --sample-axis.")
-    if not path.is_dir() and options.files is not None:
+    if not is_folder(path) and options.files is not None:
         raise ValueError(f"--files chooses among the files of a folder, but {path} is one file.")
 
 
 def _read_mask(path: Path) -> Samples:
     """Return the one array in a file, with the affine or the axes that it may have."""
-    if path.is_dir():
+    if is_folder(path):
         raise ValueError(f"--mask {path} is a folder. Pass one NIfTI, picture or array file.")
-    kind = _format(path)
+    kind = format_of_file(path)
     with blamed(path, kind.name):
         return kind.read(path, ReadOptions(id_column="none", whole=True))
 
 
-def _format(path: Path) -> Format:
+def format_of_file(path: Path) -> Format:
+    """Return the format of what must be one file."""
     check_file(path)
+    if is_folder(path):
+        raise ValueError(f"{path} is a folder, but one file is needed.")
     if kind := format_of(path):
         return kind
     suffixes = ", ".join(kind.suffixes[0] for kind in FORMATS if kind.suffixes)

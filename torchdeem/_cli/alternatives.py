@@ -32,7 +32,8 @@ def find_alternatives(model: DEEM, study: Study) -> list[Alternative]:
     found = []
     for number, each in enumerate(model.alternatives_, start=1):
         clusters = np.asarray(each["labels"])
-        followed = (link for link in associate(study_columns(study), clusters) if link.followed)
+        links = associate(study_columns(study), study.once_each(clusters))
+        followed = (link for link in links if link.followed)
         file = f"alternative_{number}.csv"
         found.append(Alternative(file, clusters, each["reason"], next(followed, None)))
     return found

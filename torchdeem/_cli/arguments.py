@@ -158,6 +158,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="the controls, such as diagnosis=control: find subtypes of the others against them",
     )
     add(
+        "--subjects",
+        metavar="COLUMN",
+        help="the column that tells which samples are of one person or family, and so count once "
+        "in the tests (default: the participant's id)",
+    )
+    add(
         "--stability",
         type=values.count,
         nargs="?",

@@ -21,7 +21,7 @@ def cautions(
     noun = "clusters" if study.controls is None else "subtypes"
     found = _technical(f"The {noun} follow", associations, study)
     if study.controls is not None:
-        between = associate(study_columns(study), study.controls.astype(int))
+        between = associate(study_columns(study), study.once_each(study.controls.astype(int)))
         unadjusted = [each for each in between if each.column not in study.covariates]
         found += _technical("Patients and controls differ in", unadjusted, study)
     if (strength := _overall_strength(labels, mean)) > _STRONG:

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from .. import DEEM
-from .._readers import read
 from . import files
 from .arguments import read_options
 from .console import in_flags, printable, warn
 from .devices import choose_device
+from .evidence_files import evidence_files, stale_evidence
 from .figures import draw_figures
 from .input_format import remember
 from .outputs import check_targets, write_together
@@ -16,7 +16,7 @@ from .reference import check_reference_flags
 from .report import render_report
 from .results import Results, analyse
 from .start import read_start
-from .study import check_flags, read_study
+from .study import check_flags, read_features, read_study
 
 
 def run(args: argparse.Namespace) -> None:
@@ -28,11 +28,12 @@ def run(args: argparse.Namespace) -> None:
     inputs = [args.data, *options.skip, *([start] if start else [])]
     names = files.LABELS, files.REGIONS, files.MODEL, files.REPORT
     check_targets([out / name for name in names], inputs)
-    samples = read(args.data, options)
+    design = [args.reference and args.reference[0], args.subjects]
+    samples = read_features(args.data, options, [name for name in design if name])
     maps, unmapped = files.map_targets(out, samples, args.data, inputs)
     for note in (*samples.notes, *unmapped):
         warn(note)
-    study = read_study(wanted, samples, options, reference=args.reference)
+    study = read_study(wanted, samples, options, reference=args.reference, subjects=args.subjects)
     for note in study.notes:
         warn(note)
     controls = "" if study.controls is None else f", of which {study.controls.sum():,} are controls"
@@ -53,7 +54,9 @@ def run(args: argparse.Namespace) -> None:
     remember(model, samples, args.data, options)
     figures, omissions = draw_figures(results)
     further = files.further_files(out, results, figures, bool(maps))
-    stale = files.stale_files(out, [*maps, *further, *inputs])
+    further |= evidence_files(out, args.data, results)
+    current = [*maps, *further, *inputs]
+    stale = files.stale_files(out, current) + stale_evidence(out, current)
     further, unwritten = files.writable(further, inputs)
     notes = [*results.notes, *omissions, *unwritten, *stale]
     for note in notes:

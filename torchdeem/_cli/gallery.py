@@ -1,16 +1,18 @@
 """Which figures the report has. A negative verdict leaves out those that look like findings."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from .. import plot
 from .._plotting import canvas, held_out, tensors
 from .._plotting.planes import Layer, draw_planes
 from ..metrics import Significance
-from .regions import Regions
+from .regions import Regions, mapped_effects
 from .results import Results
 
 Entry = tuple[str, str, Callable[[], Figure]]  # A title, a caption, and how to draw it.
@@ -30,7 +32,7 @@ def gallery(results: Results) -> Iterator[Entry]:
         draw = partial(plot.coordinates, model, results.samples.x, **results.study.adjusted)
         yield "Samples", _samples_caption(model.n_clusters_), draw
     yield "Means", f"The average sample of each {results.noun}.", partial(_draw_means, results)
-    if regions is not None and model.n_clusters_ > 1:
+    if regions is not None and model.n_clusters_ > 1 and not results.pooled:
         yield from _rule(results)
     if hasattr(model, "covariances_"):  # That of a long vector is never formed.
         caption = "How the entries along each mode vary together within a cluster."
@@ -61,19 +63,23 @@ def _held_out(results: Results, test: Significance) -> Entry:
 
 def _findings(results: Results, regions: Regions) -> Iterator[Entry]:
     model, shape, noun = results.model, regions.numbers.shape, results.noun
+    own = "the patients' mean" if results.pooled else f"a region's {noun}"
     others = "the others" if results.study.controls is None else "the controls"
     spatial = len(shape) in _DRAWN_REGIONS and min(shape) >= _LEAST_SIDE
     if (spatial or _is_volume(results)) and len(regions.peaks):
         caption = (
             "The strongest regions, outlined over the mean of all samples. A cross marks a peak. "
-            f"Red is where a region's {noun} lies above {others}, and blue below."
+            f"Red is where {own} lies above {others}, and blue below."
         )
         yield "Regions", caption, partial(_draw_regions, results, regions)
     if (test := results.test) is not None and np.any(test.differs):
-        effects = np.where(test.differs_per_cluster, test.effects, np.nan)
-        caption = f"Each {noun} against {others}, where it differs at a false discovery rate of 5%."
-        title = f"Each {noun} against {others}"
-        yield "Effects", caption, partial(_draw_maps, results, effects, title, _EFFECT)
+        effects = np.where(test.differs_per_cluster, mapped_effects(test, results.labels), np.nan)
+        title = f"{'All patients' if results.pooled else f'Each {noun}'} against {others}"
+        caption = f"{title}, where they differ at a false discovery rate of 5%."
+        if results.pooled:
+            yield "Effects", caption, partial(_draw_pooled, results, effects[:1], title)
+        else:
+            yield "Effects", caption, partial(_draw_maps, results, effects, title, _EFFECT)
     elif test is None and (model.n_clusters_ > 1 or model.reference_mean_ is not None):
         means, origin = _means(results), model.reference_mean_
         if origin is None:
@@ -134,7 +140,8 @@ def _draw_regions(results: Results, regions: Regions) -> Figure:
     image, layers = results.samples.nifti, []
     for index in notable[: _DRAWN_REGIONS[regions.mean.ndim]]:
         peak, mark = regions.peaks[index], str(index + 1)
-        title = f"region {mark}, {results.noun} {regions.clusters[index]}"
+        owner = "all patients" if results.pooled else f"{results.noun} {regions.clusters[index]}"
+        title = f"region {mark}, {owner}"
         layers.append(Layer(regions.mean, regions.effects, peak, title, mark))
     return draw_planes(layers, None if image is None else image.affine, _EFFECT)
 
@@ -150,6 +157,14 @@ def _draw_maps(results: Results, maps: np.ndarray, title: str, unit: str) -> Fig
         place = np.array(peak) if sizes.any() else np.array(sizes.shape) // 2
         layers.append(Layer(results.regions.mean, values, place, f"{results.noun} {k}"))
     return draw_planes(layers, results.samples.nifti.affine, unit)
+
+
+def _draw_pooled(results: Results, effects: np.ndarray, title: str) -> Figure:
+    """Draw the one map of all patients, which the plots would take for the first cluster's."""
+    figure = _draw_maps(results, effects, title, _EFFECT)
+    for text in figure.findobj(Text):
+        text.set_text(re.sub("(cluster|subtype) 0", "all patients", text.get_text()))
+    return figure
 
 
 def _draw_means(results: Results) -> Figure:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +24,7 @@ class Labels:
     probabilities: np.ndarray  # (n,)
     stability: np.ndarray | None = None  # (n,)
     severity: np.ndarray | None = None  # (n,)
+    held_out_severity: np.ndarray | None = None  # (n,), NaN where no refit left the sample out
 
     def columns(self, people: list[str] | None = None) -> Columns:
         """Return the content of labels.csv, with each sample's participant if those are known."""
@@ -39,7 +40,31 @@ class Labels:
             columns["participant_id"] = map(UserText, people)
         if self.severity is not None:
             columns["severity"] = (f"{severity:.4f}" for severity in self.severity)
+        if self.held_out_severity is not None:
+            columns["held_out_severity"] = (
+                "" if np.isnan(severity) else f"{severity:.4f}"
+                for severity in self.held_out_severity
+            )
         return columns
+
+    def with_held_out(self, rows: np.ndarray, severities: np.ndarray) -> Labels:
+        """Add the `severities` that refits gave to the `rows` which they never saw."""
+        held_out = np.full(len(self.clusters), np.nan)
+        held_out[rows] = severities
+        return replace(self, held_out_severity=held_out)
+
+    def held_out_area(self, groups: np.ndarray) -> float | None:
+        """Return the area under the ROC curve of the held-out severities, if there are any.
+
+        `groups` (n,) is 1 for a patient, 0 for a control, and -1 for a sample that does not count.
+        """
+        from scipy.stats import mannwhitneyu
+
+        if (scores := self.held_out_severity) is None:
+            return None
+        patients, controls = (scores[(groups == each) & ~np.isnan(scores)] for each in (1, 0))
+        pairs = len(patients) * len(controls)
+        return float(mannwhitneyu(patients, controls).statistic / pairs) if pairs else None
 
 
 def assign(model: DEEM | TensorGMM, samples: Samples, study: Study) -> Labels:

@@ -9,6 +9,7 @@ from .._data.coding import encode
 from .._readers import Samples
 from .._readers.lazy import chunks
 from ..metrics import Significance
+from .associations import LEVEL
 from .labels import Labels
 from .spreadsheets import Columns, UserText
 from .study import Study
@@ -58,10 +59,20 @@ def find_regions(model: DEEM, labels: Labels, study: Study) -> Regions:
     return _regions(support, effects, np.abs(effects), labels, _mean(labels.samples))
 
 
+def mapped_effects(test: Significance, labels: Labels) -> np.ndarray:
+    """Return the test's effects, but for subtypes that are not distinct those of their union."""
+    effects = np.asarray(test.effects)
+    if test.p_reference is None:
+        return effects
+    sizes = np.bincount(labels.clusters[labels.clusters >= 0], minlength=len(effects))
+    weights = (np.asarray(test.per_pair) >= LEVEL) * sizes
+    return np.tensordot(weights / weights.sum(1, keepdims=True).clip(1), effects, 1)
+
+
 def find_differences(test: Significance, labels: Labels, mean: np.ndarray) -> Regions:
     """The regions of the entries at which the test finds a difference."""
     differs = np.asarray(test.differs, bool)
-    effects = np.asarray(test.effects)[:, differs]
+    effects = mapped_effects(test, labels)[:, differs]
     claims = np.abs(effects) * np.asarray(test.differs_per_cluster)[:, differs]
     return _regions(differs, effects, claims, labels, mean)
 

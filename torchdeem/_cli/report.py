@@ -41,7 +41,8 @@ tr + tr { border-top: 1px solid #eceff2; }
 .verdict h2 { font-size: 1.35rem; line-height: 1.3; margin: .9rem 0 0; border: 0; }
 .verdict.positive { border-color: #1a7f37; background: #e9f7ed; }
 .verdict.negative { border-color: #b42318; background: #fdeeec; }
-.verdict.doubtful, .verdict.partial { border-color: #d4a017; background: #fff6dd; }
+.verdict.doubtful, .verdict.partial, .verdict.overlapping {
+  border-color: #d4a017; background: #fff6dd; }
 figure { margin: 1rem 0; }
 details, footer { margin-top: 2rem; }
 summary { cursor: pointer; }
@@ -54,9 +55,11 @@ summary { cursor: pointer; }
 def render_report(
     name: str, out: Path, results: Results, pictures: Sequence[Picture], warnings: Sequence[str]
 ) -> str:
-    model, noun = results.model, results.noun.capitalize()
+    noun = results.noun.capitalize()
     title = f"{noun}s of {name}"
     drawn = {picture.title: figure(picture) for picture in pictures}
+    for repeated in _repetitions(results, [*drawn]):
+        drawn.pop(repeated, None)
 
     def taken(*titles: str) -> list[str]:
         return [drawn.pop(each) for each in titles if each in drawn]
@@ -73,7 +76,8 @@ def render_report(
     if warnings:
         items = "".join(tag("li", warning) for warning in warnings)
         parts.append(section("Warnings", f'<ul class="warnings">{items}</ul>'))
-    parts += [section("Held-out scores", markup) for markup in taken("Held-out scores")]
+    if held_out := [*_held_out_area(results), *taken("Held-out scores")]:
+        parts.append(section("Held-out scores", *held_out))
     parts.append(section(f"{noun} sizes", _sizes(results)))
     parts += findings(results, taken("Regions", "Effects", "Differences"))
     parts += [*_participants(results), *_alternatives(results, out)]
@@ -84,12 +88,38 @@ def render_report(
     files = "labels.csv lists every sample." + " Each figure is also a PDF file." * bool(pictures)
     parts += [
         section("Settings", terms(_settings(results))),
-        f"<details><summary>{counted(len(model.candidates_), 'fit')} tried</summary>",
-        f"{_candidates(model)}</details>",
+        *_candidates(results.model),
         f"<footer>Made by torchdeem {__version__}. {files}</footer>",
         "</body></html>\n",
     ]
     return "\n".join(parts)
+
+
+def _repetitions(results: Results, titles: Sequence[str]) -> list[str]:
+    """Return the figures that would only repeat another on the page. They are still PDF files."""
+    repeated = ["Support"]  # The discriminant shows which entries are unused.
+    one_map = results.pooled or (results.model.n_clusters_ == 2 and not results.study.reference)
+    if results.test is not None and results.test.symmetric:
+        repeated.append("Regions")
+    elif one_map and "Regions" in titles:
+        repeated.append("Effects")
+    return repeated
+
+
+def _held_out_area(results: Results) -> list[str]:
+    study = results.study
+    if study.controls is None:
+        return []
+    area = results.labels.held_out_area(study.once_each((~study.controls).astype(int)))
+    if area is None:
+        return []
+    text = (
+        "Held-out severities tell patients from controls with an area under the ROC curve of "
+        f"{area:.2f}, where 0.5 is chance. They are the column held_out_severity of labels.csv. "
+        "The column severity comes from a fit that knew each diagnosis, so it separates even a "
+        "random one."
+    )
+    return [tag("p", text)]
 
 
 def _verdict(results: Results) -> str:
@@ -107,6 +137,8 @@ def _overview(results: Results) -> dict[str, str]:
         facts["Controls"] = (
             f"{reference.controls.sum():,}, with {reference.column} {reference.level}"
         )
+    if (subjects := results.study.subjects) is not None:
+        facts["Subjects"] = f"{subjects.max() + 1:,}, each of whom counts once in the tests"
     if mask is not None:
         facts["Mask"] = f"{mask.sum():,} of {mask.size:,} entries"
     if results.study.covariates:
@@ -115,21 +147,25 @@ def _overview(results: Results) -> dict[str, str]:
 
 
 def _settings(results: Results) -> dict[str, str]:
+    """Return the settings, but for those that the method which ran has no use for."""
     model = results.model
     ending = "converged" if model.converged_ else "stopped before convergence"
-    return {
+    settings = {
         "Method": model.method,
         "Start": model.init if isinstance(model.init, str) else "given labels",
         "Seed": str(model.random_state),
-        "Penalty λ": f"{model.penalty_:.3g}",
-        "Shrinkage": f"{model.shrinkage_:.3g}",
-        "Iterations": f"{model.n_iter_}, {ending}",
+        "Penalty λ": f"{model.penalty_:.3g}" if model.penalty_ else "",
+        "Shrinkage": f"{model.shrinkage_:.3g}" if model.shrinkage_ else "",
+        "Iterations": f"{model.n_iter_}, {ending}"
+        if model.n_iter_ > 1 or not model.converged_
+        else "",
         "Time": f"{results.seconds:.2f} s on {model.device}",
     }
+    return {name: value for name, value in settings.items() if value}
 
 
 def _sizes(results: Results) -> str:
-    """An arbitrary split has probabilities near 1 too, so a negative verdict hides them."""
+    """An arbitrary split has probabilities near 1 too, so they need groups that are apart."""
     labels, rows = results.labels, []
     measure, values, first = "Mean probability", labels.probabilities, "Surest members"
     if labels.severity is not None:
@@ -138,7 +174,7 @@ def _sizes(results: Results) -> str:
         members = np.flatnonzero(labels.clusters == cluster)
         share = len(members) / (labels.clusters >= 0).sum()
         row = [cluster, f"{len(members):,}", f"{share:.1%}", "", ""]
-        if len(members) and results.verdict.kind != "negative":
+        if len(members) and (results.verdict.kind == "partial" or results.shown is not None):
             ranked = members[np.argsort(-values[members], kind="stable")[:_LISTED_IDS]]
             row[4] = ", ".join(map(labels.samples.id_of, ranked))
             if labels.severity is None:  # A subtype's mean severity is 1 by definition.
@@ -216,20 +252,24 @@ def _alternatives(results: Results, out: Path) -> list[str]:
     return [section("Other groupings", tag("p", text), table(heads, rows))] if rows else []
 
 
-def _candidates(model: DEEM) -> str:
-    """List the fits. Of their scores only BIC is shown: the others are the search's own."""
+def _candidates(model: DEEM) -> list[str]:
+    """List the fits that BIC compared, if it chose. The other scores are the search's own."""
+    scored = [fit for fit in model.candidates_ if fit["criterion"] == "bic"]
+    if not any(fit["chosen"] for fit in scored):
+        return []
     rows = (
         [
             fit["n_clusters"],
             fit["start"],
             _number(fit["penalty"] or None, ".3g"),
             _number(fit["shrinkage"], ".3g"),
-            _number(fit["value"], ",.1f") if fit["criterion"] == "bic" else "",
+            _number(fit["value"], ",.1f"),
             "chosen" if fit["chosen"] else "",
         ]
-        for fit in model.candidates_
+        for fit in scored
     )
-    return table(("Clusters", "Start", "Penalty λ", "Shrinkage", "BIC", ""), rows)
+    listing = table(("Clusters", "Start", "Penalty λ", "Shrinkage", "BIC", ""), rows)
+    return [f"<details><summary>{counted(len(scored), 'fit')} tried</summary>{listing}</details>"]
 
 
 def _number(value: float | None, form: str) -> str:

@@ -1,5 +1,6 @@
 """Everything that a fit finds, for the files and the report to show."""
 
+import re
 import time
 import warnings
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from ..metrics._held_out import FOLDS
 from ..metrics._significance import _significance
 from . import verdict
 from .alternatives import Alternative, find_alternatives
-from .associations import Association, associate
+from .associations import LEVEL, Association, associate
 from .confounders import cautions
 from .console import in_flags, progress
 from .demographics import study_columns
@@ -23,6 +24,9 @@ from .labels import Labels, assign
 from .regions import Regions, find_differences, find_regions
 from .spreadsheets import Columns
 from .study import Study
+
+# The search's own guess that it made an arbitrary split, which the test overrules.
+_DOUBT = re.compile("arbitrary split|cut from others at will")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +52,18 @@ class Results:
         return "cluster" if self.study.controls is None else "subtype"
 
     @property
+    def pooled(self) -> bool:
+        """Whether the patients differ from the controls, and are mapped as one group."""
+        if self.test is None or self.test.p_reference is None:
+            return False
+        return self.test.p_reference < LEVEL <= float(self.test.per_pair.min())
+
+    @property
     def shown(self) -> Regions | None:
-        """The report's regions: none unless the test passed, and the rule's if none ran."""
-        if self.verdict.kind in ("negative", "partial"):
-            return None
-        return self.differences or self.regions
+        """The report's regions: those of groups that the test tells apart, or else the rule's."""
+        if self.pooled or self.verdict.kind in ("positive", "untested"):
+            return self.differences or self.regions
+        return None
 
     def region_columns(self, regions: Regions) -> Columns:
         selected = None if self.stability is None else self.stability.per_entry
@@ -72,13 +83,15 @@ def analyse(
     print(f"Fitted in {seconds:.1f} s.", flush=True)
     labels, measured = assign(model, samples, study), None
     regions = find_regions(model, labels, study)
+    arguments["subjects"] = study.subjects
     test, judged = _test(model, samples, arguments, tested, notes)
-    if refits is not None:
-        print(f"Now {counted(refits, 'refit')} for stability.", flush=True)
-        rounds = progress(refits, "Stability")
-        measured = _stability(model, samples.x, rounds, model.random_state, **arguments)
+    if test is not None and test.p_reference is not None:
+        labels = labels.with_held_out(test.held_out_rows, test.held_out_scores)
+    if judged.kind in ("positive", "partial", "overlapping"):
+        notes = [note for note in notes if not _DOUBT.search(note)]
+    if refits is not None and (measured := _refit(model, samples, arguments, refits, notes)):
         labels = replace(labels, stability=measured.per_sample)
-    associations = associate(study_columns(study), labels.clusters)
+    associations = associate(study_columns(study), study.once_each(labels.clusters))
     return Results(
         model,
         samples,
@@ -118,6 +131,19 @@ def _test(
     if few := [remark for remark in remarks if "too few to tell" in remark]:
         return test, verdict.too_few(few[0])
     return test, verdict.judge(model, test)
+
+
+def _refit(
+    model: DEEM, samples: Samples, arguments: dict[str, Any], refits: int, notes: list[str]
+) -> Stability | None:
+    """Return the stability. A failure is added to the `notes`, so that the fit is not lost."""
+    print(f"Now {counted(refits, 'refit')} for stability.", flush=True)
+    rounds = progress(refits, "Stability")
+    try:
+        return _stability(model, samples.x, rounds, model.random_state, **arguments)
+    except ValueError as error:
+        notes.append(f"The stability could not be measured. {in_flags(str(error))}")
+        return None
 
 
 @contextmanager

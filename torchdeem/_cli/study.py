@@ -1,19 +1,21 @@
 """`--participants`, and what `--covariates` and `--reference` take from it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._data.coding import Coding
-from .._readers import ReadOptions, Samples
+from .._readers import ReadOptions, Samples, read
 from .._readers.levels import doubtful_levels, doubtful_numbers
 from .._readers.participants import CATEGORY, NUMBER, Participants, read_participants
 from .._readers.tables.numbers import is_number
 from .._readers.wording import counted
 from .reference import Reference, read_reference
+from .subjects import read_subjects
 
 _FEW_CODES = range(3, 7)  # So many whole numbers may be codes. Two give one fit either way.
 
@@ -26,6 +28,7 @@ class Study:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     reference: Reference | None = None
+    subjects: np.ndarray | None = None  # (n,) numbers, where some subject has several samples
 
     @property
     def controls(self) -> np.ndarray | None:
@@ -39,6 +42,13 @@ class Study:
     @property
     def people(self) -> list[str] | None:
         return None if self.participants is None else self.participants.people
+
+    def once_each(self, groups: np.ndarray) -> np.ndarray:
+        """Return `groups` (n,) with -1 for all but the first sample of each subject."""
+        if self.subjects is None:
+            return groups
+        firsts = np.unique(self.subjects, return_index=True)[1]
+        return np.where(np.isin(np.arange(len(groups)), firsts), groups, -1)
 
 
 def fitted_covariates(coding: Coding, given: Mapping[str, str | None] | None) -> dict[str, str]:
@@ -66,19 +76,38 @@ def check_flags(wanted: Mapping[str, str | None], options: ReadOptions) -> None:
         )
 
 
+def read_features(data: Path, options: ReadOptions, design: Collection[str]) -> Samples:
+    """Read the samples without the columns named in `design`, such as that of the diagnosis.
+
+    One table often holds both, and the diagnosis would tell patients from controls by itself.
+    """
+    samples, names = read(data, options), {name.casefold() for name in design}
+    if not (found := [name for name in samples.columns or () if name.casefold() in names]):
+        return samples
+    samples = read(data, replace(options, drop=(*(options.drop or ()), *found)))
+    note = f"Left {' and '.join(found)} out of the features, as part of the study's design."
+    return replace(samples, notes=[*samples.notes, note])
+
+
 def read_study(
     wanted: Mapping[str, str | None],
     samples: Samples,
     options: ReadOptions,
     coding: Coding | None = None,
     reference: tuple[str, str] | None = None,
+    subjects: str | None = None,
 ) -> Study:
     """`wanted` names the covariates, each with its kind or `None` to find that out.
 
     `coding` is that of a model which predicts, with its terms in the same order. `reference` is
-    a column and its level for the controls.
+    a column and its level for the controls. `subjects` is the column of their ids.
     """
     if options.participants is None:
+        if subjects is not None:
+            raise ValueError(
+                f"--subjects needs a table with the column {subjects}. Pass it as --participants, "
+                "with a row for each sample."
+            )
         return Study()
     table = read_participants(options.participants, samples, options)
     kinds = {name: kind or table.kind(name) for name, kind in wanted.items()}
@@ -100,10 +129,9 @@ def read_study(
             notes.append(f"Took {name} as a quantity; if it holds codes, write {name}:{CATEGORY}.")
     if coding is None:
         notes += _doubts_on_the_rest(table, {table.heading(name) for name in wanted})
-    if reference is None:
-        return Study(table, covariates, notes)
-    controls = read_reference(table, *reference)
-    return Study(table, covariates, notes + controls.notes, controls)
+    controls = None if reference is None else read_reference(table, *reference)
+    notes += [] if controls is None else controls.notes
+    return Study(table, covariates, notes, controls, read_subjects(table, subjects))
 
 
 def _doubts_on_the_rest(table: Participants, covariates: set[str]) -> list[str]:

@@ -11,14 +11,21 @@ from ..metrics import Significance
 from .associations import LEVEL, spell_p
 
 _LIMITS = (
-    "The test assumes independent samples, so one for each person. It says that groups exist, "
-    "not what causes them."
+    "The test assumes that subjects are independent. It says that groups exist, not what causes "
+    "them."
+)
+_CANNOT_TELL = (
+    "Held-out scores are not normal, but they show no gap. Groups that overlap look like that, and "
+    "so does one group that varies along a continuum or has a few extreme members. The data cannot "
+    "tell which, so do not report distinct groups."
 )
 
 
 @dataclass(frozen=True)
 class Verdict:
-    kind: Literal["positive", "partial", "negative", "untested"]
+    """Only "positive" is a finding of clusters. "partial" is one of fewer than were fitted."""
+
+    kind: Literal["positive", "partial", "overlapping", "negative", "untested"]
     headline: str
     text: str
 
@@ -44,20 +51,14 @@ def too_few(why: str) -> Verdict:
 
 
 def judge(model: DEEM, test: Significance) -> Verdict:
+    """Give one of three answers: distinct, not one normal cloud, or no evidence."""
     k, p = model.n_clusters_, spell_p(test.p_value)
     if test.p_reference is not None:
         return _against_controls(model, test, test.p_reference)
     if test.p_value < LEVEL:
         text = f"Each pair stays apart in samples that were held out of the fit. {_LIMITS}"
         return Verdict("positive", f"The {k} clusters are distinct ({p}).", text)
-    if apart := int((np.asarray(test.per_pair) < LEVEL).sum()) // 2:
-        return Verdict(
-            "partial",
-            f"Not all of the {k} clusters are distinct ({p}).",
-            f"{_alike(test)} They do tell {apart:,} of the {k * (k - 1) // 2:,} pairs apart. Do "
-            f"not report {k} clusters as a finding; fewer may pass.",
-        )
-    return Verdict(
+    return _short_of_distinct(test, "clusters", "") or Verdict(
         "negative",
         f"No evidence that the {k} clusters are real ({p}).",
         "In samples that were held out of the fit, they look like one group cut into parts. Do not "
@@ -76,17 +77,37 @@ def _against_controls(model: DEEM, test: Significance, p_reference: float) -> Ve
         )
     differ = f"The patients differ from the controls ({spell_p(p_reference)})"
     if k == 1:
-        why = "One was asked for" if model.n_clusters == 1 else "The search found no more"
-        text = f"{why}. The test assumes independent samples, so one for each person."
-        return Verdict("positive", f"{differ}, as a single subtype.", text)
+        why = "One subtype was asked for" if model.n_clusters == 1 else "The search found only one"
+        text = f"{why}, so all patients are mapped together."
+        return Verdict("negative", f"No evidence of subtypes. {differ}, as one group.", text)
     if test.p_value < LEVEL:
-        text = f"Held-out patients leave the controls in different directions. {_LIMITS}"
+        text = f"Each pair stays apart in patients who were held out of the fit. {_LIMITS}"
         return Verdict("positive", f"{differ}, in {k} distinct subtypes ({p}).", text)
-    return Verdict(
+    return _short_of_distinct(test, "subtypes", f"{differ}. ") or Verdict(
         "negative",
         f"No evidence for {k} distinct subtypes ({p}).",
-        f"{differ}. {_alike(test)} Fit fewer: -k 1 maps the patients as one group.",
+        f"{differ}. {_alike(test)} So all patients are mapped together.",
     )
+
+
+def _short_of_distinct(test: Significance, groups: str, opening: str) -> Verdict | None:
+    """Return the verdict where the samples are more than one cloud, but not all pairs are apart."""
+    k, p = len(test.per_pair), spell_p(test.p_value)
+    if apart := int((np.asarray(test.per_pair) < LEVEL).sum()) // 2:
+        return Verdict(
+            "partial",
+            f"Not all of the {k} {groups} are distinct ({p}).",
+            f"{opening}{_alike(test)} They do tell {apart:,} of the {k * (k - 1) // 2:,} pairs "
+            f"apart. Do not report {k} {groups} as a finding; fewer may pass.",
+        )
+    if test.p_normal < LEVEL:
+        return Verdict(
+            "overlapping",
+            f"Not one normal cloud ({spell_p(test.p_normal)}), but overlapping {groups} or a "
+            "continuum.",
+            f"{opening}{_CANNOT_TELL} The test for a gap gave {p}.",
+        )
+    return None
 
 
 def _alike(test: Significance) -> str:

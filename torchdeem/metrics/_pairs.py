@@ -14,7 +14,6 @@ from ._held_out import Fold
 
 LEVEL = 0.05
 _FEWEST_SCORES = 3
-_WINDOW = 3  # The dip is sought among this many rows for each in the smaller cluster.
 
 
 def dip_tests(folds: Sequence[Fold], k: int) -> np.ndarray:
@@ -78,13 +77,14 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
 
 
 def _around_the_border(scores: np.ndarray, in_b: np.ndarray) -> np.ndarray:
-    """Return the scores at the smaller cluster's end, so that a large cluster cannot hide it.
+    """Return the scores of the smaller cluster, and as many of the nearest from the larger.
 
-    They fill an interval, and a law with one mode has only one within any interval.
+    The dip is at most half the share of the smaller mode, so a large cluster would hide a small
+    one. These scores fill an interval, and a law with one mode has only one in any interval.
     """
     smaller = min(in_b.sum(), (~in_b).sum())
     ordered = np.sort(-scores if in_b.sum() == smaller else scores)
-    return _thinned(ordered[: _WINDOW * smaller])
+    return _thinned(ordered[: 2 * smaller])
 
 
 def _thinned(scores: np.ndarray) -> np.ndarray:

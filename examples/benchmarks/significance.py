@@ -3,7 +3,10 @@
     python examples/benchmarks/significance.py --data FOLDER
 
 recordings.py names the files of FOLDER that lend their variation. `--replicates` counts the draws
-of each kind of set without clusters from each background: 17 give more than 400 sets.
+of each kind of set without clusters from each background: 17 give more than 400 sets. The grid of
+null designs runs only when it is named, with `--draws` studies of each design:
+
+    python examples/benchmarks/significance.py --only null_grid [--draws 400] [--designs WORD ...]
 """
 
 import argparse
@@ -27,6 +30,7 @@ from common import (
     table_parser,
     timed,
 )
+from null_designs import null_grid
 from recordings import Case, cases, coarsened, generator, lively, pattern, recordings, sizes
 from scipy import stats
 from sklearn.cluster import KMeans
@@ -146,6 +150,7 @@ def level(options: argparse.Namespace) -> None:
 @dataclass(frozen=True)
 class Tested:
     ours: bool
+    not_normal: bool
     peer: bool
     fits: tuple[float, float]  # the time of our test and of SigClust, over that of the fit
     differs: np.ndarray
@@ -156,9 +161,8 @@ def tested(model: DEEM, seconds: float, X: np.ndarray, seed: int) -> Tested:
     result, ours = timed(lambda: significance(model, X, random_state=seed))
     p_value, theirs = timed(sigclust, X, seed)
     maps = np.asarray(result.differs), np.asarray(model.support_)
-    return Tested(
-        result.p_value < LEVEL, p_value < LEVEL, (ours / seconds, theirs / seconds), *maps
-    )
+    rejected = result.p_value < LEVEL, result.p_normal < LEVEL, p_value < LEVEL
+    return Tested(*rejected, (ours / seconds, theirs / seconds), *maps)
 
 
 def match(claimed: np.ndarray, height: np.ndarray) -> tuple[float, float]:
@@ -168,7 +172,11 @@ def match(claimed: np.ndarray, height: np.ndarray) -> tuple[float, float]:
 
 def power(options: argparse.Namespace) -> None:
     def summary(name: str, number: int, found: list[Tested]) -> None:
-        rates = percent(each.ours for each in found), percent(each.peer for each in found)
+        rates = [
+            percent(each.ours for each in found),
+            percent(each.not_normal for each in found),
+            percent(each.peer for each in found),
+        ]
         times = [
             statistics.geometric_mean(each.fits[i] for each in found) if found else ""
             for i in (0, 1)
@@ -176,8 +184,8 @@ def power(options: argparse.Namespace) -> None:
         row([name, number, len(found), *rates, *times])
 
     backgrounds = recordings(options)
-    columns = "cases", "tested", f"`p_value` < {LEVEL} (%)", f"SigClust < {LEVEL} (%)"
-    columns += "the test's time in fits", "SigClust's"
+    columns = "cases", "tested", f"`p_value` < {LEVEL} (%)", f"`p_normal` < {LEVEL} (%)"
+    columns += f"SigClust < {LEVEL} (%)", "the test's time in fits", "SigClust's"
     title = f"Two clusters: every draw of M1, and the even patterns fitted within {RIGHT:g}% error"
     header(f"{title} ({sizes(backgrounds)})" if backgrounds else title, "data", *columns)
     found = []
@@ -234,8 +242,12 @@ def one_too_many(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = [count, level, power, one_too_many]
-    print_tables(tables, table_parser(__doc__, tables, replicates=3).parse_args())
+    tables = [count, level, power, one_too_many, null_grid]
+    parser = table_parser(__doc__, tables, replicates=3)
+    parser.set_defaults(only=[table.__name__ for table in tables if table is not null_grid])
+    parser.add_argument("--draws", type=int, default=400, help="of each null design")
+    parser.add_argument("--designs", nargs="+", help="only those whose name has one of these words")
+    print_tables(tables, parser.parse_args())
 
 
 if __name__ == "__main__":

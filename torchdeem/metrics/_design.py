@@ -38,6 +38,20 @@ def with_constant(columns: np.ndarray) -> np.ndarray:
     return np.c_[np.full(len(columns), len(columns) ** -0.5), orthonormal(columns)]
 
 
+def standardised_residuals(x: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the columns of `x` less their fit on `basis`, at unit length. `x` is overwritten.
+
+    Columns of which only rounding errors remain are left out.
+    """
+    size = np.abs(x[0])
+    x -= x[0].copy()
+    floor = 1e-6 * np.linalg.norm(x, axis=0) + 1e-12 * size
+    x -= basis @ (basis.T @ x)
+    lengths = np.linalg.norm(x, axis=0)
+    x /= np.where(lengths > floor, lengths, np.inf)
+    return x.astype(np.float32)[:, lengths > floor]
+
+
 def spanning(kept: np.ndarray, subjects: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Add whole subjects to the rows `kept` (n,) until these show the effect of every covariate.
 

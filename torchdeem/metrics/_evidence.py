@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ._cohort import Cohort
 from ._differences import compare_groups, discoveries
 from ._held_out import FEWEST_CONTROLS, Fold
 from ._pairs import LEVEL, contrast, dip_tests, distinct_groups, normality_test
+from ._ridge_scores import ridge_folds
 from ._subject_means import SubjectMeans
 
 _FEWEST_SUBJECTS, _FEWEST_A_CLUSTER = 24, 8
@@ -94,8 +95,12 @@ def weigh(
 ) -> Significance:
     """Test each pair of clusters on the `leads`, one row a subject, and map the groups."""
     cohort = means.cohort
-    independent = [_only(fold, leads[cohort.labels[leads] >= 0]) for fold in folds]
-    per_pair = dip_tests(independent, k)
+    tested = leads[means.labels >= 0]
+    independent = [fold.part(np.isin(fold.rows, tested)) for fold in folds]
+    scorings = [independent]
+    if k > 1 and (refits := [fold for fold in independent if fold.taught is not None]):
+        scorings.append(ridge_folds(means, leads, refits))
+    per_pair = dip_tests(scorings, k)
     others = np.where(np.eye(k, dtype=bool), -1, per_pair)
     a, b = map(int, np.unravel_index(others.argmax(), others.shape))
     effects, differs = _maps(means, distinct_groups(per_pair), p_reference)
@@ -116,11 +121,6 @@ def weigh(
         held_out_rows=like_input(cohort.places[rows[order]]),
         symmetric=cohort.symmetric,
     )
-
-
-def _only(fold: Fold, rows: np.ndarray) -> Fold:
-    kept = np.isin(fold.rows, rows)
-    return replace(fold, rows=fold.rows[kept], logits=fold.logits[kept], severities=None)
 
 
 def _maps(
@@ -150,5 +150,5 @@ def _held_out(
         return rows, scores, np.where(in_b, b, a)
     rows = np.concatenate([fold.rows for fold in folds])
     severities = np.concatenate([fold.severities for fold in folds if fold.severities is not None])
-    nearest = np.concatenate([fold.logits.argmax(1) for fold in folds])
+    nearest = np.concatenate([fold.labels for fold in folds])
     return rows, severities, np.where(cohort.controls[rows], -1, nearest)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,21 @@ class Fold:
     """What a model says of m rows that it never saw, with its clusters numbered as those tested."""
 
     rows: np.ndarray  # (m,)
+    labels: np.ndarray  # (m,)
     logits: np.ndarray  # (m, K)
     severities: np.ndarray | None  # (m,), with controls
     found: np.ndarray  # (K, K) whether it has the tested border between two clusters
+    taught: np.ndarray | None = None  # (n,) a refit's labels of its own rows, and -1 elsewhere
+
+    def part(self, places: np.ndarray) -> "Fold":
+        """Return the fold with only the rows at `places` among its own."""
+        return replace(
+            self,
+            rows=self.rows[places],
+            labels=self.labels[places],
+            logits=self.logits[places],
+            severities=None if self.severities is None else self.severities[places],
+        )
 
 
 def cross_fitted(
@@ -117,7 +129,9 @@ def _scored(
     severities = None
     if cohort.controls is not None:
         severities = cohort.evaluate(refit.severity, held_out, covariates)
-    return Fold(np.flatnonzero(held_out), logits, severities, _same_borders(table[:, order]))
+    own = np.where(taught & (cohort.labels >= 0), order.argsort()[to_numpy(refit.labels_)], -1)
+    found = _same_borders(table[:, order])
+    return Fold(np.flatnonzero(held_out), logits.argmax(1), logits, severities, found, own)
 
 
 def _overlap(cohort: Cohort, taught: np.ndarray, labels: Any, k: int) -> np.ndarray:

@@ -13,19 +13,21 @@ from ._dip import MOST_VALUES, dip_p_value, untied
 from ._held_out import Fold
 
 LEVEL = 0.05
-_FEWEST_SCORES = 3
+_FEWEST_SCORES = 3  # in a fold
+_FEWEST_FOR_KURTOSIS = 20
 
 
-def dip_tests(folds: Sequence[Fold], k: int) -> np.ndarray:
+def dip_tests(scorings: Sequence[Sequence[Fold]], k: int) -> np.ndarray:
     """Return the p-values (K, K) against a single mode, for folds of independent rows.
 
+    Each of the `scorings` of the folds gets a test, with Bonferroni's correction for their number.
     The far ends of one cloud have a gap between them, where its middle was cut out. So a pair is
     no more distinct than the best chain of clusters that links it, as in single linkage.
     """
     p_values = np.ones((k, k))
     for a, b in combinations(range(k), 2):
-        _, scores, in_b = contrast([fold for fold in folds if fold.found[a, b]], a, b, [a, b])
-        p_values[a, b] = p_values[b, a] = dip_p_value(_around_the_border(scores, in_b))
+        least = min(dip_p_value(_around_the_border(folds, a, b)) for folds in scorings)
+        p_values[a, b] = p_values[b, a] = min(1, least * len(scorings))
     for link in range(k):
         p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
     return p_values
@@ -37,19 +39,19 @@ def distinct_groups(per_pair: np.ndarray) -> np.ndarray:
 
 
 def normality_test(folds: Sequence[Fold], per_pair: np.ndarray) -> float:
-    """Return the largest p-value of any pair against one normal cloud, by Shapiro and Wilk's test.
+    """Return the largest p-value of any pair against one normal cloud.
 
+    D'Agostino and Pearson's test judges the skewness and kurtosis, and leaves the variance free.
     A part of a normal cloud is not normal, so each pair is tested along with all clusters that are
     not distinct from it. A dip refutes a normal law as well.
     """
-    from scipy.stats import shapiro
+    from scipy.stats import normaltest
 
     groups, p_values = distinct_groups(per_pair), []
     for a, b in combinations(range(len(per_pair)), 2):
         cloud = np.flatnonzero(np.isin(groups, groups[[a, b]]))
         scores = contrast([fold for fold in folds if fold.found[a, b]], a, b, cloud.tolist())[1]
-        enough = len(scores) >= _FEWEST_SCORES
-        p_value = shapiro(_thinned(scores)).pvalue if enough else 1.0
+        p_value = normaltest(scores).pvalue if len(scores) >= _FEWEST_FOR_KURTOSIS else 1.0
         p_values.append(p_value if groups[a] == groups[b] else min(p_value, per_pair[a, b]))
     return float(max(p_values, default=1.0))
 
@@ -57,13 +59,15 @@ def normality_test(folds: Sequence[Fold], per_pair: np.ndarray) -> float:
 def contrast(
     folds: Sequence[Fold], a: int, b: int, clusters: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows in `clusters`, their scores from `a` to `b`, and which favour `b`."""
+    """Return the rows in `clusters`, their scores from `a` to `b`, and which are in `b`."""
     parts = [(np.empty(0, int), np.empty(0), np.empty(0, bool))]
     for fold in folds:
-        inside = np.isin(fold.logits.argmax(1), clusters)
+        inside = np.isin(fold.labels, clusters)
         scores = fold.logits[inside, b] - fold.logits[inside, a]
         if len(scores) >= _FEWEST_SCORES and np.ptp(scores) > 0:
-            parts.append((fold.rows[inside], _standardised(untied(scores)), scores > 0))
+            parts.append(
+                (fold.rows[inside], _standardised(untied(scores)), fold.labels[inside] == b)
+            )
     rows, scores, in_b = map(np.concatenate, zip(*parts, strict=True))
     return rows, scores, in_b
 
@@ -76,17 +80,14 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
     return (scores - tamed.mean()) / tamed.std()
 
 
-def _around_the_border(scores: np.ndarray, in_b: np.ndarray) -> np.ndarray:
+def _around_the_border(folds: Sequence[Fold], a: int, b: int) -> np.ndarray:
     """Return the scores of the smaller cluster, and as many of the nearest from the larger.
 
     The dip is at most half the share of the smaller mode, so a large cluster would hide a small
     one. These scores fill an interval, and a law with one mode has only one in any interval.
     """
+    _, scores, in_b = contrast([fold for fold in folds if fold.found[a, b]], a, b, [a, b])
     smaller = min(in_b.sum(), (~in_b).sum())
     ordered = np.sort(-scores if in_b.sum() == smaller else scores)
-    return _thinned(ordered[: 2 * smaller])
-
-
-def _thinned(scores: np.ndarray) -> np.ndarray:
-    """Return as many scores as both tests are calibrated for. A fixed seed makes it repeatable."""
-    return np.random.default_rng(0).permutation(scores)[:MOST_VALUES]
+    # The null law is tabled up to some size. A fixed seed makes the choice among more repeatable.
+    return np.random.default_rng(0).permutation(ordered[: 2 * smaller])[:MOST_VALUES]

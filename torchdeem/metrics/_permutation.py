@@ -10,11 +10,10 @@ import math
 
 import numpy as np
 
-from ._design import with_constant
-from ._subject_means import SubjectMeans
+from ._design import standardised_residuals, with_constant
+from ._subject_means import MOST_GATHERED, SubjectMeans
 
 PERMUTATIONS = 999
-_MOST_SUBJECTS, _MOST_NUMBERS = 1000, 2**24
 _BLOCK = 4096  # entries at a time
 _RIDGE_RANKS = 0, 0.1, 0.5  # Each ridge is the eigenvalue at this share of the Gram matrix's rank.
 
@@ -26,9 +25,8 @@ def patients_differ(means: SubjectMeans, rng: np.random.Generator) -> float:
     a wide one, even beneath the variation that all subjects share.
     """
     chosen = _balanced_sample(means.labels < 0, rng)
-    basis = with_constant(means.basis()[chosen, 1:])
+    x, basis = means.residuals(chosen)
     targets = _permuted_residuals(means.labels[chosen] >= 0, basis, rng)
-    x = _standardised_residuals(_gathered(means, chosen), basis)
     if targets is None or not x.size:
         return 1.0
     statistics = np.stack([_largest_score(x, targets), *_ridge_statistics(x, basis, targets)])
@@ -44,28 +42,17 @@ def patients_score_higher(
     chosen = _balanced_sample(means.labels < 0, rng)
     basis = with_constant(means.basis()[chosen, 1:])
     targets = _permuted_residuals(means.labels[chosen] >= 0, basis, rng)
-    x = _standardised_residuals(means.average(severities[:, None])[chosen], basis)
+    x = standardised_residuals(means.average(severities[:, None])[chosen], basis)
     if targets is None or not x.size:
         return 1.0
     return _p_value(_scores(x, targets)[:, 0])
 
 
 def _balanced_sample(controls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return at most `_MOST_SUBJECTS` subjects, drawn from the two groups in turn."""
+    """Return at most `MOST_GATHERED` subjects, drawn from the two groups in turn."""
     order = rng.permutation(len(controls))
     turns = np.where(controls[order], controls[order].cumsum(), (~controls[order]).cumsum())
-    return np.sort(order[turns.argsort(kind="stable")[:_MOST_SUBJECTS]])
-
-
-def _gathered(means: SubjectMeans, chosen: np.ndarray) -> np.ndarray:
-    """Return the `chosen` subjects' means. Runs of entries are summed if they are too many."""
-    run = math.ceil(len(chosen) * len(means.entries) / _MOST_NUMBERS)
-    starts = np.arange(0, len(means.entries), run)
-    gathered = np.empty((len(chosen), len(starts)))
-    for subjects, x in means.chunks():
-        wanted = np.isin(subjects, chosen)
-        gathered[chosen.searchsorted(subjects[wanted])] = np.add.reduceat(x[wanted], starts, 1)
-    return gathered
+    return np.sort(order[turns.argsort(kind="stable")[:MOST_GATHERED]])
 
 
 def _permuted_residuals(
@@ -77,17 +64,6 @@ def _permuted_residuals(
         return None
     targets = np.r_[[residual], rng.permuted(np.tile(residual, (PERMUTATIONS, 1)), axis=1)]
     return targets - targets @ basis @ basis.T
-
-
-def _standardised_residuals(x: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Overwrite `x`, and leave out the entries of which only rounding errors remain."""
-    size = np.abs(x[0])
-    x -= x[0].copy()
-    floor = 1e-6 * np.linalg.norm(x, axis=0) + 1e-12 * size
-    x -= basis @ (basis.T @ x)
-    lengths = np.linalg.norm(x, axis=0)
-    x /= np.where(lengths > floor, lengths, np.inf)
-    return x.astype(np.float32)[:, lengths > floor]
 
 
 def _scores(x: np.ndarray, targets: np.ndarray) -> np.ndarray:

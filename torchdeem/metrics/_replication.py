@@ -65,5 +65,7 @@ def replication(
         if controlled:
             severities = to_numpy(model.severity(cohort.X, **adjusted)).astype(float)
             p_reference = patients_score_higher(means, severities, rng)
-    everyone = Fold(np.arange(len(logits)), logits, severities, found=np.ones((k, k), bool))
+    everyone = Fold(
+        np.arange(len(logits)), logits.argmax(1), logits, severities, np.ones((k, k), bool)
+    )
     return weigh(means, leads, [everyone], k, p_reference)

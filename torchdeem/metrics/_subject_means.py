@@ -1,5 +1,6 @@
 """One row for each subject and one column for each distinct entry: what a regression may count."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from .._data.arrays import to_numpy
 from ._cohort import Cohort
-from ._design import with_constant
+from ._design import standardised_residuals, with_constant
 
+MOST_GATHERED = 1000  # subjects whose rows are held in memory together
+_MOST_NUMBERS = 2**24
 _FILLING_PASSES = 8
 
 
@@ -39,6 +42,12 @@ class SubjectMeans:
         means = cls(cohort, owners, labels, np.flatnonzero(inside))
         return means._with_fill() if cohort.has_missing else means
 
+    def only(self, rows: np.ndarray) -> "SubjectMeans":
+        """Return the same subjects, each as the one row that it has among `rows`."""
+        kept = np.isin(np.arange(len(self.owners)), rows)
+        single = replace(self, owners=np.where(kept, self.owners, -1), fill=None)
+        return single._with_fill() if self.cohort.has_missing else single
+
     def average(self, values: np.ndarray) -> np.ndarray:
         """Return the subjects' means (m, q) of `values` (n, q)."""
         used = self.owners >= 0
@@ -59,6 +68,21 @@ class SubjectMeans:
                 subjects,
                 x if basis is None else np.where(np.isnan(x), basis[subjects] @ self.fill, x),
             )
+
+    def residuals(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `standardised_residuals` of the sorted subjects `chosen`, and their basis.
+
+        Where the entries are too many for memory, runs of them are summed.
+        """
+        run = math.ceil(len(chosen) * len(self.entries) / _MOST_NUMBERS)
+        starts = np.arange(0, len(self.entries), run)
+        gathered = np.empty((len(chosen), len(starts)))
+        for subjects, x in self.chunks():
+            wanted = np.isin(subjects, chosen)
+            sums = x[wanted] if run == 1 else np.add.reduceat(x[wanted], starts, 1)
+            gathered[chosen.searchsorted(subjects[wanted])] = sums
+        basis = with_constant(self.basis()[chosen, 1:])
+        return standardised_residuals(gathered, basis), basis
 
     def as_maps(self, values: np.ndarray) -> np.ndarray:
         """Put `values` (K, e) in their places in (K, p1, ..., pM), with zero outside the mask."""

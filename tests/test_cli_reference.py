@@ -10,6 +10,7 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import roc_auc_score
 from test_cli import clusters, rows, run
 from test_report import Page, drawing, seen  # noqa: F401
 
@@ -68,7 +69,8 @@ def test_each_patient_gets_a_subtype_and_a_severity(seen):  # noqa: F811
     x = save()
     assert run(f"{FIT} -k 2 --reference GROUP=HC --stability 1", tested=True) == 0
     labels, model = pd.read_csv("o/labels.csv"), torchdeem.load("o/model.pt")
-    assert [*labels] == ["id", "cluster", "probability", "stability", "participant_id", "severity"]
+    names = "id cluster probability stability participant_id severity held_out_severity"
+    assert [*labels] == names.split()
     assert ((labels["cluster"] == -1) == (Y < 0)).all()
     assert clustering_error(Y + 1, labels["cluster"] + 1) == 0
     np.testing.assert_allclose(labels["severity"], model.severity(x), atol=1e-4)
@@ -98,8 +100,8 @@ def test_each_patient_gets_a_subtype_and_a_severity(seen):  # noqa: F811
     ("subtypes", "k", "headline", "mapped"),
     [
         (0, 2, "No evidence that the patients differ from the controls", False),
-        (1, 2, "No evidence for 2 distinct subtypes", False),
-        (1, 1, "as a single subtype", True),
+        (1, 2, "No evidence for 2 distinct subtypes", True),
+        (1, 1, "No evidence of subtypes. The patients differ", True),
     ],
 )
 def test_only_what_passes_the_test_is_mapped(subtypes, k, headline, mapped):
@@ -107,7 +109,44 @@ def test_only_what_passes_the_test_is_mapped(subtypes, k, headline, mapped):
     assert run(f"{FIT} -k {k} --reference group=HC", tested=True) == 0
     page = Page()
     assert headline in page.headings[0]
-    assert ("Effects" in page.figures) == ("Region" in page.texts) == mapped
+    assert ("Where the patients differ" in page.headings) == ("Region" in page.texts) == mapped
+    assert page.style == "verdict negative"
+
+
+def test_the_held_out_severities_do_not_separate_a_random_diagnosis():
+    np.save("x.npy", np.random.default_rng(0).normal(size=(90, 200)))
+    pd.DataFrame({"participant_id": range(90), "group": GROUP}).to_csv("p.csv", index=False)
+    assert run(f"{FIT} -k 1 --reference group=HC", tested=True) == 0
+    labels = pd.read_csv("o/labels.csv")
+    own, held_out = (roc_auc_score(Y >= 0, labels[c]) for c in ("severity", "held_out_severity"))
+    assert held_out < 0.65 < own and f"ROC curve of {held_out:.2f}" in Page().text
+
+
+@pytest.mark.parametrize("declared", ["participant_id", "family"])
+def test_repeated_subjects_count_once(declared, capsys):
+    rng, people = np.random.default_rng(0), np.arange(180) % 60
+    np.save("x.npy", rng.normal(size=(60, 40))[people] + 0.3 * rng.normal(size=(180, 40)))
+    table = {"id": range(180), declared: [f"s{each}" for each in people], "ill": people % 2}
+    pd.DataFrame(table).to_csv("p.csv", index=False)
+    flag = "--subjects family" * (declared == "family")
+    assert run(f"{FIT} -k 1 --reference ill=0 {flag}", tested=True) == 0
+    assert "Verdict: No evidence that the patients differ" in capsys.readouterr().out
+    assert "60, each of whom counts once" in Page().text
+    assert run(f"{FIT} -k 1 --subjects twins") == 1
+    assert "no column 'twins' for --subjects" in capsys.readouterr().err
+
+
+def test_the_diagnosis_in_the_table_of_features_is_no_feature(capsys):
+    table = pd.DataFrame(NOISE.reshape(90, -1)).add_prefix("roi")
+    table.insert(0, "diagnosis", np.where(Y < 0, -1, 1))
+    table.insert(0, "participant_id", [f"sub-{i}" for i in range(90)])
+    table.to_csv("all.csv", index=False)
+    assert (
+        run("fit all.csv --participants all.csv --reference diagnosis=-1 -k 1 --out o", True) == 0
+    )
+    out, err = capsys.readouterr()
+    assert "shape 30" in out and "No evidence that" in out and "Left diagnosis out" in err
+    assert run("predict o all.csv --out new.csv") == 0 and len(rows("new.csv")) == 90
 
 
 def test_controls_from_another_site_and_a_misspelled_level_are_flagged(capsys):

@@ -248,6 +248,15 @@ def test_the_significance_tables(recorded, monkeypatch, capsys):
     assert extra["2"][:3] == ["3", "1", "0"]
 
 
+def test_the_grid_of_null_designs(recorded, monkeypatch, capsys):
+    designs = "three sessions", "one subtype, connectomes"
+    flags = "--only", "null_grid", "--draws=1", "--designs", *designs
+    monkeypatch.setattr(sys, "argv", ["", *flags])
+    importlib.import_module("significance").main()
+    grid = table(capsys.readouterr().out.split("###")[1])
+    assert [grid[name][0] for name in designs] == ["0", "0"] and grid[designs[1]][-1] == "100"
+
+
 def test_the_peers_find_what_is_plain(recorded):
     sigclust = importlib.import_module("significance").sigclust
     polytope = importlib.import_module("polytope").polytope

@@ -80,7 +80,7 @@ def test_the_page_is_complete_and_inert(drawing, capsys):
     page, out = Page(), capsys.readouterr().out
     assert page.headings[0].startswith("The 2 clusters are distinct (p")
     assert page.style == "verdict positive" and f"Verdict: {page.headings[0]}" in out
-    assert "Testing: 1/3" in out and page.figures[:3] == ["Held-out scores", "Regions", "Effects"]
+    assert "Testing: 1/3" in out and page.figures[:3] == ["Held-out scores", "Regions", "Means"]
     assert "could not be drawn" not in page.text
     for tag, attrs in page.elements:
         assert tag not in ("script", "link", "b") and "href" not in attrs
@@ -88,7 +88,7 @@ def test_the_page_is_complete_and_inert(drawing, capsys):
             png = base64.b64decode(attrs["src"].removeprefix("data:image/png;base64,"))
             assert png.startswith(b"\x89PNG")
     pdfs = [path.read_bytes() for path in Path("o").glob("figure_*.pdf")]
-    assert len(pdfs) == len(page.figures)
+    assert len(pdfs) == len(page.figures) + 2  # The effects and the support would be repetitions.
     assert all(pdf.startswith(b"%PDF") and b"/Type3" not in pdf for pdf in pdfs)
     assert "40\n66.7%" in page.text and "20\n33.3%" in page.text
     assert torchdeem.load("o/model.pt").summary() in page.text
@@ -132,6 +132,28 @@ def test_a_split_of_correlated_noise_is_no_finding():
     assert rows("o/regions.csv") and not rows("o/differences.csv")
 
 
+def test_a_continuum_is_neither_distinct_nor_normal():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 6, 5)) + 3 * rng.uniform(-1, 1, (300, 1, 1)) * PLANTED
+    page = report(x, "-k 2")
+    assert page.headings[0].startswith("Not one normal cloud (p")
+    assert page.style == "verdict overlapping" and "arbitrary split" not in page.text
+    assert not {"Region", "Surest members"} & {*page.texts} and not rows("o/differences.csv")
+
+
+def test_connectomes_get_edges_and_arrays_get_maps(capsys):
+    x = NOISE[:, :5] + NOISE[:, :5].swapaxes(1, 2)
+    x[Y == 1, [[0], [3], [1], [4]], [[3], [0], [4], [1]]] += [[16], [16], [12], [12]]
+    page = report(x, "-k 2")
+    edges, effects = rows("o/edges.csv"), np.load("o/effects.npy")
+    assert [(edge["row"], edge["column"]) for edge in edges[:2]] == [("0", "3"), ("1", "4")]
+    assert np.triu(np.load("o/differences.npy")).astype(bool).sum() == len(edges)
+    assert effects[int(edges[0]["cluster"]), 3, 0] == pytest.approx(float(edges[0]["effect"]), 1e-3)
+    assert "Row" in page.texts and "Region" not in page.texts and "Regions" not in page.figures
+    report(X, f"-k 2 {QUICK}")
+    assert "edges.csv is from an earlier run" in capsys.readouterr().err
+
+
 def test_a_cluster_too_many_is_named():
     x, far = np.random.default_rng(0).normal(size=(150, 4)), np.arange(150) < 50
     x[far, 0] += 30
@@ -162,7 +184,7 @@ def test_without_the_test_the_page_says_so_and_older_results_are_named(capsys):
 
 
 def test_a_failing_test_does_not_cost_the_fit(monkeypatch):
-    monkeypatch.setattr(results, "_significance", lambda *args: 1 / 0)
+    monkeypatch.setattr(results, "_significance", lambda *args, **given: 1 / 0)
     page = report(X, f"-k 2 {QUICK}")
     assert page.headings[0].startswith("Not tested") and "The test failed" in page.text
     assert clustering_error(Y, clusters("o/labels.csv")) == 0

@@ -72,6 +72,23 @@ def test_the_measures_are_those_of_the_refits():
     assert [(w.sum(), w[:10].sum()) for _, w in others] == [(80, 0)] * 3
 
 
+def test_a_subsample_has_whole_subjects_and_enough_controls():
+    weights = []
+
+    class Recorded(DEEM):
+        def fit(self, X, **arguments):
+            weights.append(arguments.get("sample_weight"))
+            return super().fit(X, **arguments)
+
+    people = np.arange(60) % 30
+    controls = people < 11
+    model = Recorded(1, random_state=0).fit(X, reference=controls)
+    stability(model, X, n_resamples=3, subjects=people, reference=controls, random_state=0)
+    for weight in weights[1:]:
+        np.testing.assert_array_equal(weight[:30], weight[30:])
+        assert (weight[controls].sum(), weight[~controls].sum()) == (2 * 10, 2 * 15)
+
+
 def test_a_loader_gives_tensors_and_shows_progress(capsys):
     loader = DataLoader(torch.tensor(X), batch_size=16, shuffle=True)
     model = DEEM(range(2, 5), random_state=0).fit(loader).set_params(verbose=True)

@@ -82,6 +82,11 @@ def open_cohort(
     X = arranged_batch(X, model._names)
     reader = open_reader(X, model.batch_key, names=model._names)
     lined_up(reader, per_row)  # It refuses a loader whose rows cannot be matched with these.
+    if subjects is not None and not getattr(reader, "ordered", True):
+        raise ValueError(
+            "subjects cannot be matched with the samples of a loader whose sampler may change "
+            "their order. Pass its Dataset, or a DataLoader with the default sampler."
+        )
     places = None
     if not getattr(reader, "indexed", True) and all(
         each is None for each in (subjects, coded, reference, sample_weight)

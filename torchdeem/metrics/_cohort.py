@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._data.arrays import to_numpy
 from .._data.coding import encode
-from .._data.inputs import Reader, chunk_rows, open_reader
+from .._data.inputs import Reader, StreamReader, chunk_rows, open_reader
 from .._data.names import arranged_batch, arranged_sample
 from .._data.per_row import check_lengths, lined_up, read_per_row, read_reference
 from .._data.row_ids import by_row_id
@@ -82,15 +82,15 @@ def open_cohort(
     X = arranged_batch(X, model._names)
     reader = open_reader(X, model.batch_key, names=model._names)
     lined_up(reader, per_row)  # It refuses a loader whose rows cannot be matched with these.
-    if subjects is not None and not getattr(reader, "ordered", True):
+    stream = reader if isinstance(reader, StreamReader) else None
+    if subjects is not None and stream is not None and not stream.ordered:
         raise ValueError(
             "subjects cannot be matched with the samples of a loader whose sampler may change "
             "their order. Pass its Dataset, or a DataLoader with the default sampler."
         )
-    places = None
-    if not getattr(reader, "indexed", True) and all(
-        each is None for each in (subjects, coded, reference, sample_weight)
-    ):
+    places, per_sample = None, (subjects, coded, reference, sample_weight)
+    unsteady = stream is not None and not (stream.ordered and stream.indexed)
+    if unsteady and all(each is None for each in per_sample):
         X, places = _held_sample(reader, model.n_clusters_, rng)
         reader = open_reader(X)
 

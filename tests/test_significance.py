@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from device_check import GPU, fake_gpu
@@ -208,6 +209,17 @@ def test_copies_and_few_samples_are_no_evidence():
         found = examined(X)[1]
     assert found.p_value == 1 and not found.differs.any()
     assert examined(planted(40)[0], 1)[1].p_value == 1
+
+
+def test_takes_a_gaussian_mixture_and_a_frame_with_covariates_in_another_order():
+    rng, y = np.random.default_rng(0), np.arange(90) % 2
+    age = pd.Series(rng.normal(size=90), [f"s{i}" for i in range(90)], name="age")
+    X = pd.DataFrame(rng.normal(size=(90, 4)) + (9 * y + 3 * age.to_numpy())[:, None], age.index)
+    X[0] -= 18 * y
+    model = TensorGMM(2, random_state=0).fit(X, covariates=age)
+    for test in (metrics.significance, metrics.replication):
+        found = test(model, X, covariates=age[::-1], random_state=0)
+        assert found.p_value < 0.01 and found.p_normal < 0.01 and found.differs.all()
 
 
 def test_refusals():

@@ -22,7 +22,9 @@ from .._data.row_ids import by_row_id
 from .._data.sampling import sample_size
 from .._estimators.base import MixtureEstimator
 from ._design import with_curves
-from ._subjects import joined, read_subjects
+from ._subjects import joined, one_row_each, read_subjects
+
+_MOST_IN_A_DESIGN = 2**24  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,14 @@ class Cohort:
     mask: np.ndarray | None  # (p1, ..., pM) bool
     symmetric: bool  # whether every sample is a symmetric matrix
     has_missing: bool
+
+    def draw_leads(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a random row of each subject, in random order. They speak for their subjects.
+
+        Of very many subjects, only as many are drawn as the regression of the maps can hold.
+        """
+        width = self.labels.max() + 2 + self.covariates.shape[1]
+        return one_row_each(self.subjects, rng)[: _MOST_IN_A_DESIGN // width]
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield consecutive rows of `X`, each chunk of shape (b, p1, ..., pM)."""
@@ -72,7 +82,8 @@ def open_cohort(
     mask: Any = None,
 ) -> Cohort:
     """Check the arguments against `X`, label its rows by the model, and find who is who."""
-    coded = encode(by_row_id(covariates, X, "covariates"), model._covariate_coding)
+    covariates = by_row_id(covariates, X, "covariates")
+    coded = encode(covariates, model._covariate_coding)
     per_row = replace(
         read_per_row(by_row_id(sample_weight, X, "sample_weight"), None, None, 0),
         covariates=coded,

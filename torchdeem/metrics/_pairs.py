@@ -43,16 +43,18 @@ def normality_test(folds: Sequence[Fold], per_pair: np.ndarray) -> float:
 
     D'Agostino and Pearson's test judges the skewness and kurtosis, and leaves the variance free.
     A part of a normal cloud is not normal, so each pair is tested along with all clusters that are
-    not distinct from it. A dip refutes a normal law as well.
+    not distinct from it. A distinct pair keeps the p-value of its dip, which refutes a normal law.
     """
     from scipy.stats import normaltest
 
     groups, p_values = distinct_groups(per_pair), []
     for a, b in combinations(range(len(per_pair)), 2):
-        cloud = np.flatnonzero(np.isin(groups, groups[[a, b]]))
-        scores = contrast([fold for fold in folds if fold.found[a, b]], a, b, cloud.tolist())[1]
-        p_value = normaltest(scores).pvalue if len(scores) >= _FEWEST_FOR_KURTOSIS else 1.0
-        p_values.append(p_value if groups[a] == groups[b] else min(p_value, per_pair[a, b]))
+        if groups[a] != groups[b]:
+            p_values.append(per_pair[a, b])
+            continue
+        cloud = np.flatnonzero(groups == groups[a]).tolist()
+        scores = contrast([fold for fold in folds if fold.found[a, b]], a, b, cloud)[1]
+        p_values.append(normaltest(scores).pvalue if len(scores) >= _FEWEST_FOR_KURTOSIS else 1.0)
     return float(max(p_values, default=1.0))
 
 

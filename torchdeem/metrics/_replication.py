@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._data.arrays import to_numpy
+from .._data.row_ids import by_row_id
 from .._estimators.base import MixtureEstimator
 from .._random import Seed
 from ._cohort import open_cohort
@@ -14,7 +15,6 @@ from ._held_out import Fold
 from ._permutation import patients_score_higher
 from ._refits import require_same_controls
 from ._subject_means import SubjectMeans
-from ._subjects import one_row_each
 
 
 def replication(
@@ -51,9 +51,10 @@ def replication(
     if controlled := reference is not None:
         require_same_controls(model, controlled)
     k, rng = model.n_clusters_, numpy_generator(random_state)
+    covariates = by_row_id(covariates, X, "covariates")
     study = {"reference": reference, "covariates": covariates, "subjects": subjects}
     cohort = open_cohort(model, X, rng, **study)
-    leads = one_row_each(cohort.subjects, rng)
+    leads = cohort.draw_leads(rng)
     means = SubjectMeans.of(cohort, leads)
     if not can_be_tested(means.labels, k, controlled):
         return weigh(means, leads, [], k, 1.0 if controlled else None)

@@ -12,7 +12,6 @@ from ._held_out import FOLDS, cross_fitted
 from ._permutation import patients_differ
 from ._refits import require_same_controls
 from ._subject_means import SubjectMeans
-from ._subjects import one_row_each
 
 
 def significance(
@@ -70,7 +69,7 @@ def _significance(
     require_same_controls(model, controlled)
     k, rng = model.n_clusters_, numpy_generator(random_state)
     cohort = open_cohort(model, X, rng, **study)
-    leads = one_row_each(cohort.subjects, rng)
+    leads = cohort.draw_leads(rng)
     means = SubjectMeans.of(cohort, leads)
     if not can_be_tested(means.labels, k, controlled):
         return weigh(means, leads, [], k, 1.0 if controlled else None)

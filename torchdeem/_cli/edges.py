@@ -21,6 +21,6 @@ def edge_columns(differences: Regions, samples: Samples) -> Columns:
     }
     axes = samples.axes or ()
     if len(axes) == 2 and (names := axes[0].labels) is not None:
-        table["row_name"] = [UserText(names[row]) for row in rows]
-        table["column_name"] = [UserText(names[column]) for column in columns]
+        table["row_name"] = [UserText(names[row]) for row in rows.tolist()]
+        table["column_name"] = [UserText(names[column]) for column in columns.tolist()]
     return table

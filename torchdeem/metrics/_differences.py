@@ -87,4 +87,4 @@ def _contrast_weights(sizes: np.ndarray, design: np.ndarray, solver: np.ndarray)
     contrasts[:, : len(sizes)] = own - baseline / baseline.sum(1, keepdims=True).clip(1)
     weights = contrasts @ solver
     estimable = np.isclose(weights @ design, contrasts, atol=1e-6).all(1) & baseline.any(1)
-    return weights * estimable[:, None]
+    return weights * np.reshape(estimable, (-1, 1))

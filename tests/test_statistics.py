@@ -10,6 +10,8 @@ from torchdeem._splines import natural_basis, quantile_knots
 from torchdeem.metrics._cohort import open_cohort
 from torchdeem.metrics._differences import compare_groups, discoveries
 from torchdeem.metrics._dip import dip, dip_p_value
+from torchdeem.metrics._held_out import Fold
+from torchdeem.metrics._pairs import dip_tests
 from torchdeem.metrics._permutation import patients_differ
 from torchdeem.metrics._subject_means import SubjectMeans
 
@@ -29,6 +31,17 @@ def test_the_dip_test_keeps_its_level_on_any_law_with_one_mode():
     laws = rng.random, rng.standard_exponential, rng.standard_cauchy, lambda n: rng.poisson(2.0, n)
     for draw in laws:
         assert np.mean([dip_p_value(draw(90)) < 0.05 for _ in range(400)]) < 0.075
+
+
+def test_a_border_at_the_widest_gap_of_a_flat_continuum_is_rarely_significant():
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(400):
+        scores = np.sort(rng.random(60))
+        scores -= scores[6 + np.diff(scores)[6:-6].argmax()]
+        logits = np.c_[0 * scores, scores]
+        fold = Fold(np.arange(60), logits.argmax(1), logits, None, np.ones((2, 2), bool))
+        rejected.append(dip_tests([[fold], [fold]], 2)[0, 1] < 0.05)
+    assert np.mean(rejected) < 0.08
 
 
 def test_the_basis_spans_the_natural_splines_and_is_straight_beyond_the_knots():

@@ -45,6 +45,7 @@ DESIGNS = {
     "long vectors": Design(shape=(2000,), n=60),
     "three modes": Design(shape=(8, 8, 4)),
     "30 subjects": Design(n=30),
+    "40 subjects, a strong uniform continuum": Design("uniform", strength=3, shape=(6, 6), n=40),
     "1,000 subjects, uniform": Design("uniform", strength=0.5, n=1000),
     "cut in four": Design(k=4, n=300),
     "curved age": Design(age="curved"),

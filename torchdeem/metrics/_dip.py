@@ -10,16 +10,23 @@ import numpy as np
 from ._dip_quantiles import P_VALUES, QUANTILES, SIZES
 
 MOST_VALUES = SIZES[-1]
+_TAIL = P_VALUES.index(0.05)
 
 
 def dip_p_value(values: np.ndarray) -> float:
-    """Return the p-value for at most `MOST_VALUES` values. It is never below the table's last."""
+    """Return the p-value for at most `MOST_VALUES` values.
+
+    Beyond the table, its logarithm goes on in a straight line. The true one falls ever faster.
+    """
     n = len(values)
     if n < SIZES[0] or np.ptp(values) == 0:
         return 1.0
     quantiles = [np.interp(np.log(n), np.log(SIZES), column) for column in np.transpose(QUANTILES)]
     statistic = np.sqrt(n) * dip(untied(values))
-    return float(np.exp(np.interp(statistic, quantiles, np.log(P_VALUES), left=0)))
+    logs = np.log(P_VALUES)
+    slope = (logs[-1] - logs[_TAIL]) / (quantiles[-1] - quantiles[_TAIL])
+    beyond = slope * max(0, statistic - quantiles[-1])
+    return float(np.exp(np.interp(statistic, quantiles, logs, left=0) + beyond))
 
 
 def dip(values: np.ndarray) -> float:

@@ -26,7 +26,7 @@ def dip_tests(scorings: Sequence[Sequence[Fold]], k: int) -> np.ndarray:
     """
     p_values = np.ones((k, k))
     for a, b in combinations(range(k), 2):
-        least = min(dip_p_value(_around_the_border(folds, a, b)) for folds in scorings)
+        least = min(_dip_at_the_border(folds, a, b) for folds in scorings)
         p_values[a, b] = p_values[b, a] = min(1, least * len(scorings))
     for link in range(k):
         p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
@@ -82,14 +82,19 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
     return (scores - tamed.mean()) / tamed.std()
 
 
-def _around_the_border(folds: Sequence[Fold], a: int, b: int) -> np.ndarray:
-    """Return the scores of the smaller cluster, and as many of the nearest from the larger.
+def _dip_at_the_border(folds: Sequence[Fold], a: int, b: int) -> float:
+    """Test the scores of the smaller cluster, and as many of the nearest from the larger.
 
     The dip is at most half the share of the smaller mode, so a large cluster would hide a small
-    one. These scores fill an interval, and a law with one mode has only one in any interval.
+    one. These scores fill an interval, and a law with one mode has only one in any interval. But
+    the fit put the border where it saw a gap, so Bonferroni's correction counts the intervals of
+    that size which cover all scores, each overlapping half of the next.
     """
     _, scores, in_b = contrast([fold for fold in folds if fold.found[a, b]], a, b, [a, b])
-    smaller = min(in_b.sum(), (~in_b).sum())
-    ordered = np.sort(-scores if in_b.sum() == smaller else scores)
+    smaller, larger = sorted([int(in_b.sum()), int((~in_b).sum())])
+    if not smaller:
+        return 1.0
+    window = np.sort(-scores if in_b.sum() == smaller else scores)[: 2 * smaller]
     # The null law is tabled up to some size. A fixed seed makes the choice among more repeatable.
-    return np.random.default_rng(0).permutation(ordered[: 2 * smaller])[:MOST_VALUES]
+    window = np.random.default_rng(0).permutation(window)[:MOST_VALUES]
+    return dip_p_value(window) * larger / smaller

@@ -239,13 +239,16 @@ def test_the_significance_tables(recorded, monkeypatch, capsys):
     module = importlib.import_module("significance")
     for name, value in {"KINDS": ("skewed",), "ROWS": (40, 40), "SIGCLUST_DRAWS": 10}.items():
         monkeypatch.setattr(module, name, value)
-    names = "count", "level", "power", "one_too_many"
+    names = "count", "level", "power"
     monkeypatch.setattr(sys, "argv", ["", *map(str, recorded), *names])
     module.main()
-    count, level, power, extent, extra = map(table, capsys.readouterr().out.split("###")[1:])
+    count, level, power, extent = map(table, capsys.readouterr().out.split("###")[1:])
     assert count["all"] == ["1", "0", "0"] and level["all"][:3] == ["1", "0", "0"]
     assert power["all patterns"][:3] == ["1", "1", "100"] and float(extent["all"][2]) > 0.8
-    assert extra["2"][:3] == ["3", "1", "0"]
+    monkeypatch.setattr(sys, "argv", ["", *map(str, recorded), "one_too_many", "--replicates=10"])
+    module.main()
+    fitted, sets, rejected, _ = table(capsys.readouterr().out.split("###")[1])["2"]
+    assert (fitted, sets) == ("3", "5") and int(rejected) <= 20
 
 
 def test_the_grid_of_null_designs(recorded, monkeypatch, capsys):

@@ -69,7 +69,10 @@ def test_a_planted_region_is_significant_and_matches_welchs_test():
 
 
 def test_one_cluster_too_many_is_not_significant():
-    found = examined(planted(150)[0], 3)[1]
+    X = np.random.default_rng(0).normal(size=(150, 6))
+    X[:50, 0] += 20
+    X[50:, 1] *= 4  # Every refit then cuts the larger cluster in the same direction.
+    found = examined(X, 3)[1]
     assert found.p_value > 0.05 > found.per_pair.min() and found.differs.any()
 
 

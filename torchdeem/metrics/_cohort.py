@@ -15,14 +15,16 @@ from torch import Tensor
 
 from .._data.arrays import to_numpy
 from .._data.coding import encode
-from .._data.inputs import Reader, chunk_rows, open_reader
+from .._data.inputs import Reader, StreamReader, chunk_rows, open_reader
 from .._data.names import arranged_batch, arranged_sample
 from .._data.per_row import check_lengths, lined_up, read_per_row, read_reference
 from .._data.row_ids import by_row_id
 from .._data.sampling import sample_size
 from .._estimators.base import MixtureEstimator
 from ._design import with_curves
-from ._subjects import joined, read_subjects
+from ._subjects import joined, one_row_each, read_subjects
+
+_MOST_IN_A_DESIGN = 2**24  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,14 @@ class Cohort:
     mask: np.ndarray | None  # (p1, ..., pM) bool
     symmetric: bool  # whether every sample is a symmetric matrix
     has_missing: bool
+
+    def draw_leads(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a random row of each subject, in random order. They speak for their subjects.
+
+        Of very many subjects, only as many are drawn as the regression of the maps can hold.
+        """
+        width = self.labels.max() + 2 + self.covariates.shape[1]
+        return one_row_each(self.subjects, rng)[: _MOST_IN_A_DESIGN // width]
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield consecutive rows of `X`, each chunk of shape (b, p1, ..., pM)."""
@@ -72,7 +82,8 @@ def open_cohort(
     mask: Any = None,
 ) -> Cohort:
     """Check the arguments against `X`, label its rows by the model, and find who is who."""
-    coded = encode(by_row_id(covariates, X, "covariates"), model._covariate_coding)
+    covariates = by_row_id(covariates, X, "covariates")
+    coded = encode(covariates, model._covariate_coding)
     per_row = replace(
         read_per_row(by_row_id(sample_weight, X, "sample_weight"), None, None, 0),
         covariates=coded,
@@ -82,10 +93,15 @@ def open_cohort(
     X = arranged_batch(X, model._names)
     reader = open_reader(X, model.batch_key, names=model._names)
     lined_up(reader, per_row)  # It refuses a loader whose rows cannot be matched with these.
-    places = None
-    if not getattr(reader, "indexed", True) and all(
-        each is None for each in (subjects, coded, reference, sample_weight)
-    ):
+    stream = reader if isinstance(reader, StreamReader) else None
+    if subjects is not None and stream is not None and not stream.ordered:
+        raise ValueError(
+            "subjects cannot be matched with the samples of a loader whose sampler may change "
+            "their order. Pass its Dataset, or a DataLoader with the default sampler."
+        )
+    places, per_sample = None, (subjects, coded, reference, sample_weight)
+    unsteady = stream is not None and not (stream.ordered and stream.indexed)
+    if unsteady and all(each is None for each in per_sample):
         X, places = _held_sample(reader, model.n_clusters_, rng)
         reader = open_reader(X)
 

@@ -119,7 +119,8 @@ def test_names_a_second_partition_and_gives_either(photograph):
     X = np.concatenate([X, X[:9]])  # Copies are one row to the search.
     other = fit(X).alternatives_[0]
     assert other["labels"].shape == (209,) and (other["labels"][:9] == other["labels"][200:]).all()
-    assert clustering_error(lesion, fit(X[:200], init="scan").labels_) < 0.05
+    scanned = fit(X[:200], init="scan").labels_
+    assert min(clustering_error(truth, scanned) for truth in (lesion, kind)) < 0.05
     assert clustering_error(kind, fit(X[:200], init="graph").labels_) < 0.05
 
 

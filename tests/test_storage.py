@@ -196,7 +196,7 @@ def test_bad_files_are_named_and_run_no_code(tmp_path):
             torchdeem.load(path)
     for saved, message in [
         (content["state"], "load_state_dict"),
-        (content | {"version": 4}, "upgrade torchdeem"),
+        (content | {"version": 5}, "upgrade torchdeem"),
         (content | {"state": {}}, "lacks"),
         (content | {"arguments": Toucher(tmp_path / "ran")}, "never loaded"),
     ]:

@@ -14,6 +14,7 @@ from .linalg import cholesky, identity_like
 from .pca import Components
 
 _RANKS = (5, 20)  # The stronger penalties are the eigenvalues at these ranks.
+_UNREACHED = 0.01  # of the scatter that one feature explains by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,18 @@ class Ridge:
         free = free_of(targets, self.design)
         residuals = free - self.fitted(free)
         return free - residuals / (1 - self.leverage).clamp_min(1e-3)
+
+    def left_out_jointly(self, targets: Tensor) -> Tensor:
+        """Predict `targets` (K, n) as `left_out` does, for a use that combines them.
+
+        With fewer features than targets, some combinations would hold nothing but the mark of a
+        row's own absence, which gives its target away. Those are projected out.
+        """
+        slopes = free_of(targets, self.design) @ self.basis.mT
+        gram = slopes @ slopes.mT
+        slack = targets.var(1).mean() * _UNREACHED + torch.finfo(gram.dtype).tiny ** 0.5
+        lower = cholesky(gram + slack * identity_like(gram))
+        return torch.cholesky_solve(gram, lower) @ self.left_out(targets)
 
 
 def free_of(values: Tensor, design: Tensor) -> Tensor:

@@ -156,13 +156,13 @@ def _about_the_count(outcome: Outcome, sizes: Tensor, settings: Settings) -> str
             f"{'is' if doubtful == 1 else 'are'} cut from others, with no gap between. Ask for "
             'fewer clusters, or pass n_clusters="auto".'
         )
-    if k > 1 and not found.significant:
+    if 1 < k < n and not found.significant:
         return (
             f"The data looks like a single cluster, so these {k} are an arbitrary split, and some "
             "may be empty on new data. Pass a range from 1 as n_clusters to let the data choose."
         )
     too_many = max(settings.clusters) > max(k, n // _ROWS_A_CLUSTER)
-    if too_many and settings.searches and found.method not in ("pieces", "subtypes"):
+    if too_many and settings.searches and found.method != "subtypes":
         return (
             f"{n} distinct samples are too few to compare more than {max(k, n // _ROWS_A_CLUSTER)} "
             f"clusters, so the choice of {k} may be too low. If you know their number, pass it."

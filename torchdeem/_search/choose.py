@@ -111,10 +111,12 @@ def _first_in_precedence(found: list[Grouping]) -> Grouping:
 
     If none is significant, the graph's is the best guess unless the sparse EM's model holds.
     """
+    found = [each for each in found if not any(_refines(other, each) for other in found)]
     others = [each for each in found if each.method != "gap" and each.k > 1]
     gaps = [each for each in found if each.method == "gap"]
     incumbent = next((each for each in others if each.significant), None)
-    widest = max((each for each in gaps if each.significant), key=_evidence, default=None)
+    best_of_each_k = {each.k: each for each in reversed(gaps) if each.significant}
+    widest = max(best_of_each_k.values(), key=_evidence, default=None)
     if widest and not (incumbent and _evidence(widest) < _evidence(incumbent) + _MARGIN):
         return widest
     guesses = [each for each in others if each.plan is not None] or others[::-1]
@@ -124,6 +126,11 @@ def _first_in_precedence(found: list[Grouping]) -> Grouping:
 def _evidence(found: Grouping) -> float:
     """Combine the K - 1 borders by Stouffer's method. Each is at least as wide as the weakest."""
     return max(found.gap, 0) * math.sqrt(found.k - 1)
+
+
+def _refines(one: Grouping, other: Grouping) -> bool:
+    """Tell whether `one` divides the clusters of the `other` further, at real gaps."""
+    return one.k > other.k > 1 and one.significant and one.gap > 0 and _contains(one, other)
 
 
 def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:

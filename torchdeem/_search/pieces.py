@@ -25,7 +25,7 @@ from .em.loop import DeemSteps, standard_errors
 from .em.passes import Maximizer, Posterior, is_long_vector, mixture_of
 from .grouping import Grouping
 from .prepare.rows import Rows
-from .separation import APART, BLENDED, nearest_borders
+from .separation import APART, BLENDED, FEWEST_ROWS, gap, nearest_borders
 from .settings import Settings
 from .starts import COMPONENTS
 
@@ -40,6 +40,7 @@ _SOUND = 0.8  # the share of the rows whose cluster must lie apart
 _POWER_STEPS = 8  # A mixture of many siblings is only a little wider than its noise.
 _NORMAL = 2.0  # the most variance of the residuals' squared lengths, over that of normal ones
 _TOL = 0.05
+_LOST = 0.05  # the most of the signal that may go with the entries that a rule drops
 
 
 def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
@@ -58,22 +59,25 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
         return None
     z = _whitened(x, labels, count)
     sizes, means = group_means(z, labels, count, None)
-    distances = nearest_borders(z, labels, means, means)[1] * _real_share(sizes, means)
+    neighbours, distances = nearest_borders(z, labels, means, means)
+    distances = distances * _real_share(sizes, means)
     # A few clusters must each lie apart. Among many, normal residuals say that the model holds.
-    sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes > 2)
+    sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes >= FEWEST_ROWS)
     share = sound.to(z.dtype).min() if count <= FEW else (sizes * sound).sum() / len(z)
     spread = _excess_spread(_misfit(z, labels, count)[0], sizes[labels], z.shape[1])
-    figures = [share, spread, (distances < BLENDED).sum(), distances.min()]
-    apart, excess, blended, least = torch.stack(figures).tolist()
+    gaps = gap(distances.sqrt() / 2, sizes, sizes[neighbours])
+    figures = [share, spread, (distances < BLENDED).sum(), distances.min(), gaps.median()]
+    apart, excess, blended, least, typical_gap = torch.stack(figures).tolist()
     found = Grouping(
         "pieces",
         "pieces",
         k or count,
         labels,
         significant=apart > _SOUND and excess < _NORMAL,
+        gap=typical_gap,
         shrinkage=_shrinkage(rows.sample, settings),
         is_clear=least > 2 * APART,
-        unresolved=int(blended),
+        unresolved=int(blended) if count < len(z) else 0,
     )
     return replace(found, tried=[found.candidate("share apart", apart)])
 
@@ -110,7 +114,7 @@ def _coordinates(rows: Rows, k: int) -> Tensor:
     if q <= min(_WHOLE_ROWS if k > FEW else COMPONENTS, n // 2):
         return rows.x
     rank = COMPONENTS if k <= FEW else min(max(COMPONENTS, n // 12), _MOST_COMPONENTS)
-    return rows.view("raw", rank).components.leading(min(rank, n // 2)).scores
+    return rows.view("raw", rank).components.leading(min(rank, max(1, n // 2))).scores
 
 
 def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings) -> Tensor | None:
@@ -215,7 +219,8 @@ def _pruned_discriminant(mixture: Mixture, n: float) -> Rule:
     offsets = mixture.means - middle
     coef = covariance.solve(offsets)
     strength = weights @ coef.square() * covariance.conditional_variances()[:, None]
-    noise = (offsets.shape[1] + (weights @ (coef * offsets)).sum()) / n
-    weak = strength < 3 * noise
-    coef = coef * ~(weak & ((strength * weak).sum() < 0.05 * strength.sum()))
+    parts = weights @ (coef * offsets)  # each entry's share of Δ²
+    weak = strength < 3 * (offsets.shape[1] + parts.sum()) / n
+    are_dispensable = (parts.abs() * weak).sum() < _LOST * parts.sum()
+    coef = coef * ~(weak & are_dispensable)
     return Rule(coef, mixture.weights.log() - (coef * (mixture.means + middle)).sum(2) / 2)

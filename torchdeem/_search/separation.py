@@ -13,11 +13,14 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .._algebra.labels import group_sums
+from .._algebra.merging import noise_deviance
 
 GAP_ROWS = 600  # Gaps are measured as on at most this many rows, which the gap search sees.
 
 # Squared distances between two means, in standard deviations. The halves of a normal have 7.
 BLENDED, APART = 12.0, 36.0
+
+FEWEST_ROWS = 3  # of a cluster whose spread can be judged
 
 _PRIOR_ROWS = 4
 
@@ -47,6 +50,11 @@ def critical_gap(k: int) -> float:
 
 def weakest_gap(logits: Tensor, members: Tensor) -> Tensor:
     """Return the (R,) least gap between any two clusters, for `logits` and `members` (R, K, n)."""
+    return nearest_gaps(logits, members).amin(1)
+
+
+def nearest_gaps(logits: Tensor, members: Tensor) -> Tensor:
+    """Return the (R, K) gap of each cluster to its nearest neighbour."""
     sizes, k = members.sum(2, keepdim=True), members.shape[1]
     margins = (logits * members).sum(1, keepdim=True) - logits  # a row's own logit less the others
     shares = members / sizes.clamp_min(1)
@@ -55,7 +63,7 @@ def weakest_gap(logits: Tensor, members: Tensor) -> Tensor:
     rows = (sizes - 1).clamp_min(1e-9) * min(1, GAP_ROWS / members.shape[2])
     gaps = gap(separation(means + means.mT, spreads, spreads.mT), rows, rows.mT)
     itself = torch.eye(k, dtype=torch.bool, device=gaps.device)
-    return gaps.masked_fill(itself, math.inf).amin((1, 2))
+    return gaps.masked_fill(itself, math.inf).amin(2)
 
 
 def nearest_borders(
@@ -65,6 +73,7 @@ def nearest_borders(
 
     This suits thousands of clusters, since a row of `x` (n, d) is scored at one border only. The
     discriminants `coef` (K, d) imply a deviation, which stands in where a cluster has few rows.
+    The distance is zero for a row or two that are merely the furthest of their neighbour.
     """
     logits = means @ coef.T
     implied = logits.diagonal() + logits.diagonal()[:, None] - logits - logits.T
@@ -75,4 +84,6 @@ def nearest_borders(
     scores = residuals.mul_(normalize(slopes, eps=1e-30).index_select(0, labels)).sum(1)
     sizes, squares = group_sums(scores.square()[:, None], labels, len(means), None)
     squares = squares[:, 0] * slopes.square().sum(1) + _PRIOR_ROWS * distances
-    return neighbours, (distances.square() * (sizes + _PRIOR_ROWS) / squares).nan_to_num(0)
+    distances = (distances.square() * (sizes + _PRIOR_ROWS) / squares).nan_to_num(0)
+    is_stray = (sizes < FEWEST_ROWS) & (distances < noise_deviance(x.shape[1]))
+    return neighbours, distances.masked_fill(is_stray, 0)

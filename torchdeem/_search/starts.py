@@ -18,6 +18,7 @@ COMPONENTS = 50  # of a view, unless there are more clusters than this
 
 _ROWS_A_CLUSTER = 10  # that the first rows must have, if k-means is to start on them alone
 _QUICK_RUNS = 4
+_FAINTEST = 0.01  # the least share of its variance that a component keeps
 
 
 def given_starts(rows: Rows, settings: Settings) -> list[Grouping]:
@@ -47,6 +48,10 @@ def quick_kmeans_starts(rows: Rows, k: int, settings: Settings) -> list[Grouping
     some = rows.head if k * _ROWS_A_CLUSTER <= len(rows.head) else rows
     rank = max(COMPONENTS, k)
     scores = some.view("raw", rank).components.leading(rank).scores
+    if scores.shape[1] < some.x.shape[1]:  # Each keeps the variance that it has above the noise.
+        variances = scores.square().mean(0)
+        noise = variances[min(max(k, len(variances) // 2), len(variances) - 1)]
+        scores = scores * (1 - noise / variances).nan_to_num(0).clamp_min(_FAINTEST).sqrt()
     runs = max(settings.n_init, affordable_runs(scores, k, _QUICK_RUNS))
     found = kmeans(scores[None], k, settings.generator, runs)[0, : settings.n_init]
     if len(some) < len(rows):

@@ -22,7 +22,7 @@ from .._algebra.records import Mixture, Model, Rule, join, take
 from .._data.source import Chunk, Scaling, Source
 from .em.passes import Posterior, mixture_of, shares_of
 from .grouping import Grouping
-from .separation import APART, BLENDED, nearest_borders
+from .separation import APART, BLENDED, FEWEST_ROWS, nearest_borders
 from .settings import Settings
 
 Pairs = list[tuple[int, int]]
@@ -30,7 +30,6 @@ Pairs = list[tuple[int, int]]
 _ROUNDS = 4
 _FEWEST_KEPT, _MOST_KEPT, _NUMBERS = 512, 2048, 2**23  # of the furthest rows
 _WIDTHS = (1, 2, 4)  # how much wider than the others a new cluster may be
-_FEWEST_ROWS = 3  # of a new cluster
 _SURPRISE = 5.0  # the least log-odds against a group that is mere chance
 _NEAR = 0.25  # of a group's squared distance from any cluster: within that, other rows must be few
 _FEW = 0.25  # of the rows in the group
@@ -213,7 +212,7 @@ def _clear_groups(sizes: Tensor, centres: Tensor, x: Tensor) -> tuple[Tensor, in
     usual = d + 2 * math.sqrt(2 * d) + APART / 3
     for width in _WIDTHS:
         strange = (squares > usual * width**2).nonzero()[:, 0]
-        if len(strange) < _FEWEST_ROWS:
+        if len(strange) < FEWEST_ROWS:
             break
         member, count = _groups_among(strange, sizes, centres / width, x / width)
         if count:
@@ -231,7 +230,7 @@ def _groups_among(strange: Tensor, sizes: Tensor, centres: Tensor, x: Tensor) ->
     rows, middles = group_means(some, labels, count, None)
     squares = (some - middles[labels]).square().sum(1, keepdim=True)
     scatter = group_sums(squares, labels, count, None)[1][:, 0]
-    is_new = (rows >= _FEWEST_ROWS) & (scatter > 1e-6 * d)  # Copies of a row are one row.
+    is_new = (rows >= FEWEST_ROWS) & (scatter > 1e-6 * d)  # Copies of a row are one row.
     groups = is_new.index_fill(0, owners[:k], False).nonzero()[:, 0]
     if not len(groups):
         return nothing

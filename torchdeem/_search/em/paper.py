@@ -15,7 +15,7 @@ from .passes import Maximizer, Posterior
 
 _MAX_ITER, _TOL = 50, 0.1
 _GRID = 8  # penalties
-_LOWEST = 2.4  # the least of them, in standard deviations times √(log p / n)
+_LOWEST = 1.6  # the least of them, in standard deviations times √(log p / n)
 
 
 def run_paper(

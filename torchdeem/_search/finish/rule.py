@@ -19,7 +19,7 @@ from ..._algebra.records import Rule
 from ..._algebra.ridge import Ridge, free_of, penalty_ladder, restored
 from ..grouping import Grouping
 from ..prepare.rows import LinearMap, Rows, View
-from ..separation import weakest_gap
+from ..separation import nearest_gaps
 from ..starts import COMPONENTS
 
 _CLOSE = 1.5  # The entries that differ may leave this many times the best unexplained variance.
@@ -72,7 +72,7 @@ def best_regression(views: tuple[View, ...], targets: Tensor) -> Regression:
         linear = LinearMap(rows.x.shape[1], window, rows.scale[window])
         views = (*views, rows.view_by("window", linear, views[0].components.squares.shape[0]))
     ridges = [_ladder(view) for view in views]
-    scores = torch.stack([ridge.left_out(free) for ridge in ridges])  # (V, L, K, n)
+    scores = torch.stack([ridge.left_out_jointly(free) for ridge in ridges])  # (V, L, K, n)
     unexplained = 1 - (standardised(scores) * standardised(free)).mean(3).relu().square().mean(2)
     if views[-1].name == "window":
         unexplained[-1] /= _CLOSE
@@ -82,10 +82,14 @@ def best_regression(views: tuple[View, ...], targets: Tensor) -> Regression:
     return Regression(views[at], ridge, ridge.fitted(free), left_out)
 
 
-def left_out_gap(view: View, members: Tensor) -> float:
-    """Return the weakest gap between the clusters `members` (K, n), by left-out predictions."""
-    scores, members = _ladder(view).left_out(members), members.expand(3, -1, -1)
-    return float(weakest_gap(linear_discriminant(scores, members).logits(scores), members).max())
+def left_out_gaps(view: View, members: Tensor) -> tuple[float, float]:
+    """Return the weakest and the median gap of clusters `members` (K, n), on left-out scores."""
+    scores, members = _ladder(view).left_out_jointly(members), members.expand(3, -1, -1)
+    gaps = nearest_gaps(linear_discriminant(scores, members).logits(scores), members).sort().values
+    weakest, median = torch.stack(
+        [gaps[:, 0].max(), gaps[:, (gaps.shape[1] - 1) // 2].max()]
+    ).tolist()
+    return weakest, median
 
 
 def _ladder(view: View) -> Ridge:

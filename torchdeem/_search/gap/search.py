@@ -1,5 +1,6 @@
 """From first guesses to partitions with wide gaps: predict each from the data, and cut it anew."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -45,7 +46,7 @@ def search(rows: Rows, starts: list[Grouping], settings: Settings) -> list[Group
         if cuts is None:
             labels, gaps = _refined(predict, torch.cat(guesses[k]), k)
         elif k == 2:
-            labels, gaps = cuts.sides.long(), cuts.gap
+            labels, gaps = _even_first(cuts)
         else:
             leading = predict.white[..., : 2 * k].contiguous()
             own = kmeans(leading, k, settings.generator, 4, max_iter=8)[:, 0]
@@ -84,6 +85,17 @@ def _recut(predict: Predictor, sides: Tensor, rounds: int, screen: bool = True) 
 
 def _by_gap(cuts: Cuts) -> Cuts:
     return take(cuts, distinct(cuts.gap, cuts.sides, 2 * _HEAT))
+
+
+def _even_first(cuts: Cuts) -> tuple[Tensor, Tensor]:
+    """Rank cuts by their gap, to which even sizes add up to one standard error.
+
+    Otherwise chance would decide between the halves of the data and any small lump at its edge.
+    """
+    share = cuts.sides.mean(1)
+    evenness = (torch.special.entr(share) + torch.special.entr(1 - share)) / math.log(2)
+    order = (cuts.gap + evenness * (cuts.gap > critical_gap(2))).argsort(descending=True)
+    return cuts.sides[order].long(), cuts.gap[order]
 
 
 def _grown(cuts: Cuts, most: int) -> dict[int, Tensor]:

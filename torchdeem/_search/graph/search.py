@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..._algebra.kmeans import bisecting_kmeans
 from ..._algebra.labels import adjusted_rand_indices, indicators, renumbered
 from ..._algebra.neighbours import Graphs
-from ..finish.rule import left_out_gap
+from ..finish.rule import left_out_gaps
 from ..grouping import Candidate, Grouping
 from ..prepare.rows import Rows, View
 from ..separation import critical_gap
@@ -33,6 +33,7 @@ _SPREAD_OUT = 0.8  # the share of the variance in the leading components
 _INCUMBENT = 0.01  # the share of the edges by which the previous fit must be beaten
 _ROWS_A_COMMUNITY, _MOST_COMMUNITIES, _RUNG = 8, 256, 1.15
 _SURPRISE = 0.2  # the power of its surprise by which an edge within a cluster counts
+_TOLERANCE = 0.01  # the share of that merit within which counts are tied
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +180,8 @@ def _ranked_counts(
 ) -> tuple[list[int], list[Candidate]]:
     """Merge small pieces down through the `counts`, and rank those by the edges that they keep.
 
-    An edge counts for more within a small cluster, where chance would seldom put it.
+    An edge counts for more within a small cluster, where chance would seldom put it. In few
+    dimensions a cluster can be cut anywhere at little loss, so there a near tie goes to fewer.
     """
     x = _smoothed(linked, _STEPS[1:2])[0]
     labels, count = bisecting_kmeans(x, min(len(x) // 2, 2 * counts[-1]), None)
@@ -192,7 +194,8 @@ def _ranked_counts(
     merits = dict(zip(reversed(counts), torch.stack(values).tolist(), strict=True))
     merging = Grouping("graph", "merged pieces", 1, labels, shrinkage=settings.usual_shrinkage)
     tried = [replace(merging, k=k).candidate("surprise", merits[k], False) for k in counts]
-    return sorted(counts, key=merits.__getitem__, reverse=True), tried
+    enough = max(merits.values()) * (1 if linked.is_wide else 1 - _TOLERANCE)
+    return sorted(counts, key=lambda k: -min(merits[k], enough)), tried
 
 
 def _best_cut(
@@ -226,9 +229,11 @@ def _best_cut(
 def _tested(linked: _Linked, found: Grouping, settings: Settings) -> Grouping:
     """A wide gap is evidence enough. Otherwise the cut must beat those of rotated copies."""
     k, labels = found.k, found.labels
-    gap = left_out_gap(linked.view, indicators(labels, k, linked.scores.dtype))
+    gap, median = left_out_gaps(linked.view, indicators(labels, k, linked.scores.dtype))
     link = partial(_graphs, is_local=linked.is_local, count=min(linked.neighbours, _NEIGHBOURS))
     significant = gap > critical_gap(k) or beyond_chance(
         linked.scores[:, :COMPONENTS], labels, k, gap, link, settings.generator
     )
-    return replace(found, gap=gap, significant=significant)
+    # Where K was chosen, a cluster too many must not void the evidence for the others.
+    is_chosen = settings.automatic or len(settings.clusters) > 1
+    return replace(found, gap=median if is_chosen else gap, significant=significant)

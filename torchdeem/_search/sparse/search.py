@@ -161,7 +161,7 @@ def _or_dense(
     """
     k, x = found.k, rows.x
     if len(rows.dims) > 1 and frame.source.dims == rows.dims:
-        x = frame.covariance.whiten(x)
+        x = frame.covariance.whiten(frame.source.map(lambda chunk: chunk.x))
     start = next(each for each in reversed(starts) if each.k == k)
     labels = reassigned(x, start.labels, k, None, 4)
     if (own := dense_bic(x, labels, k)) >= value:

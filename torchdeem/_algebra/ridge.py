@@ -65,9 +65,10 @@ class Ridge:
         With fewer features than targets, some combinations would hold nothing but the mark of a
         row's own absence, which gives its target away. Those are projected out.
         """
-        slopes = free_of(targets, self.design) @ self.basis.mT
+        free = free_of(targets, self.design)
+        slopes = free @ self.basis.mT
         gram = slopes @ slopes.mT
-        slack = targets.var(1).mean() * _UNREACHED + torch.finfo(gram.dtype).tiny ** 0.5
+        slack = free.square().mean() * _UNREACHED + torch.finfo(gram.dtype).tiny ** 0.5
         lower = cholesky(gram + slack * identity_like(gram))
         return torch.cholesky_solve(gram, lower) @ self.left_out(targets)
 

@@ -150,7 +150,7 @@ def _about_the_count(outcome: Outcome, sizes: Tensor, settings: Settings) -> str
             f"{empty} of the {k} clusters are empty: the data shows fewer. Ask for fewer clusters, "
             "or pass a range as n_clusters."
         )
-    if doubtful and (found.significant or found.unresolved):
+    if doubtful and k < n and (found.significant or found.unresolved):
         return (
             f"The fit could not resolve {k} clusters: {doubtful} of them "
             f"{'is' if doubtful == 1 else 'are'} cut from others, with no gap between. Ask for "

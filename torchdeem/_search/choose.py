@@ -64,11 +64,7 @@ def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidat
     if init == "auto" and not is_led and rows.per_row.known is None and most > 1:
         progress.enter("pieces")
         found += filter(None, [pieces.search(rows, settings, alone=not graph.can_show(rows, most))])
-        if (
-            found
-            and found[0].k > pieces.FEW
-            and (found[0].significant or not graph.can_show(rows, most))
-        ):
+        if found and (found[0].is_final or not graph.can_show(rows, most)):
             return found, figures
 
     if init in ("auto", "kmeans") and sparse.applies(rows, most):
@@ -77,7 +73,7 @@ def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidat
         own = [start for k in sorted(counts) for start in quick_kmeans_starts(rows, k, settings)]
         answer, figures = sparse.search(rows, found + given + own, settings)
         found = [*filter(None, [answer]), *found]
-    if any(each.significant and each.k > 1 and _is_final(each, rows) for each in found):
+    if any(each.significant and each.k > 1 and _leaves_no_gap(each, rows) for each in found):
         return found, figures
 
     starts = given + [each for each in found if each.k > 1]
@@ -94,7 +90,7 @@ def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidat
     return found, figures
 
 
-def _is_final(found: Grouping, rows: Rows) -> bool:
+def _leaves_no_gap(found: Grouping, rows: Rows) -> bool:
     """Tell whether no gap is to be sought beside a significant answer of the first two methods.
 
     A vector's covariance is free, and so can hide a gap between long clusters from EM.

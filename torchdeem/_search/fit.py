@@ -25,7 +25,7 @@ from .prepare.scaling import to_data_units
 from .settings import Settings
 
 _AUTOMATIC_ROOM = 300  # clusters, for which the sample is drawn where their number is open
-_ITERATIONS = 2  # of EM on all rows, for pieces
+_ITERATIONS = 1  # of EM on all rows, for pieces
 _ROUNDS = 10  # the most alternations between the effects of covariates and EM
 _SETTLED = 0.01  # the move of those effects, over the spread of the clusters, that ends them
 
@@ -99,7 +99,7 @@ def fit(source: Source, settings: Settings) -> tuple[Outcome, Source]:
 
 def _axes(model: Model, found: Grouping, sample: Source) -> Tensor | None:
     """The mixture of pieces describes their scores, and is far cheaper to ask where K is large."""
-    if model.rule is None or found.method == "pieces":
+    if model.rule is None or pieces.has_own_rule(found):
         return model_axes(model)
     return score_axes(sample, model.rule)
 
@@ -110,7 +110,7 @@ def _searched(sample: Source, settings: Settings) -> Choice:
     choice = choose(rows, settings)
 
     def concluded(found: Grouping, needs_rule: bool) -> Grouping:
-        if found.method == "pieces":
+        if pieces.has_own_rule(found):
             labels = rows.in_sample_order(found.labels, -1)[None]
             found = pieces.by_em(found, Posterior.of_labels(labels, found.k), sample, settings, 0)
         elif needs_rule and found.mixture is None:
@@ -126,7 +126,7 @@ def _on_all_rows(found: Grouping, rows: Source, settings: Settings) -> Grouping:
     """Run the last EM. A rule that was fitted to labels stays, since an E-step would undo it."""
     if not settings.robust:
         return likelihood.on_all_rows(found, rows, settings)
-    if found.method == "pieces":
+    if pieces.has_own_rule(found):
         return pieces.by_em(found, Posterior.by(found.sure_rule), rows, settings, _ITERATIONS)
     return sparse.on_all_rows(found, rows, settings)
 

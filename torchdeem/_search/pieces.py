@@ -36,7 +36,7 @@ _ROUNDS = 12
 _MOST_SEEDS = 1500  # where K is not given
 _FEWEST_PULLED = 64
 _SETTLED = 2e-4  # the relative gain in scatter below which the rounds end
-_SOUND = 0.8  # the share of the rows whose cluster must lie apart
+_SOUND = 0.5  # the share of the rows whose cluster must lie apart
 _POWER_STEPS = 8  # A mixture of many siblings is only a little wider than its noise.
 _NORMAL = 2.0  # the most variance of the residuals' squared lengths, over that of normal ones
 _TOL = 0.05
@@ -46,8 +46,9 @@ _LOST = 0.05  # the most of the signal that may go with the entries that a rule 
 def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     """Find as many clusters as were asked for, or as there are if that is open.
 
-    They are significant if they are nearly normal and plainly apart. Unless it is `alone`, the
-    search gives up as soon as most clusters overlap.
+    They are significant if they are nearly normal and plainly apart. Many that are nearly normal
+    are the answer even if they overlap, since their model holds. Unless it is `alone`, the search
+    gives up as soon as it can be neither.
     """
     k = settings.clusters[0] if len(settings.clusters) == 1 and not settings.automatic else None
     x = _coordinates(rows, k or (_MOST_SEEDS if settings.automatic else max(settings.clusters)))
@@ -57,10 +58,20 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     labels, count = compacted(labels)
     if count == 1 or not (settings.automatic or count in settings.clusters or (k and count > FEW)):
         return None
-    z = _whitened(x, labels, count)
+    return _judged(_whitened(x, labels, count), labels, count, k, _shrinkage(rows.sample, settings))
+
+
+def has_own_rule(found: Grouping) -> bool:
+    """Tell whether `found` takes the discriminant of its mixture. A few pieces get a ridge rule."""
+    return found.method == "pieces" and (found.k > FEW or found.adopted > 0)
+
+
+def _judged(z: Tensor, labels: Tensor, count: int, k: int | None, shrinkage: float) -> Grouping:
+    """Measure how far apart and how normal the clusters of the whitened rows `z` are."""
     sizes, means = group_means(z, labels, count, None)
     neighbours, distances = nearest_borders(z, labels, means, means)
-    distances = distances * _real_share(sizes, means)
+    costs = deviance_costs(sizes, means).gather(1, neighbours[:, None])[:, 0]
+    distances = distances * _real_share(sizes, means) * (costs > noise_deviance(z.shape[1]))
     # A few clusters must each lie apart. Among many, normal residuals say that the model holds.
     sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes >= FEWEST_ROWS)
     share = sound.to(z.dtype).min() if count <= FEW else (sizes * sound).sum() / len(z)
@@ -68,16 +79,18 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     gaps = gap(distances.sqrt() / 2, sizes, sizes[neighbours])
     figures = [share, spread, (distances < BLENDED).sum(), distances.min(), gaps.median()]
     apart, excess, blended, least, typical_gap = torch.stack(figures).tolist()
+    significant = apart > _SOUND and excess < _NORMAL
     found = Grouping(
         "pieces",
         "pieces",
         k or count,
         labels,
-        significant=apart > _SOUND and excess < _NORMAL,
-        gap=typical_gap,
-        shrinkage=_shrinkage(rows.sample, settings),
+        significant,
+        typical_gap,
+        is_final=count > FEW and excess < _NORMAL and (significant or k is not None),
+        shrinkage=shrinkage,
         is_clear=least > 2 * APART,
-        unresolved=int(blended) if count < len(z) else 0,
+        unresolved=int(blended),
     )
     return replace(found, tried=[found.candidate("share apart", apart)])
 
@@ -141,7 +154,7 @@ def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings)
         ]
         before, (scatter, share, excess) = scatter, torch.stack(figures).tolist()
         settings.progress.tick()
-        if step and not alone and share < 0.5 and (count <= FEW or excess > _NORMAL):
+        if step and not alone and share < _SOUND and (count <= FEW or excess > _NORMAL):
             return None
         if step and before - scatter < noise_deviance(d) + _SETTLED * scatter:
             break

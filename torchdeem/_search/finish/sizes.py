@@ -23,7 +23,8 @@ def row_counts(rule: Rule, source: Source) -> list[int]:
     k = rule.intercept.shape[1]
 
     def counts(chunk: Chunk) -> list[Tensor]:
-        return [chunk.weigh(indicators(_labels(rule, chunk), k, torch.bool)).count_nonzero(1)]
+        counted = chunk.weigh(torch.ones_like(chunk.x[:, 0])).sign()
+        return [group_sums(counted[:, None], _labels(rule, chunk), k, None)[1][:, 0].long()]
 
     return source.sum(counts, k)[0].tolist()
 

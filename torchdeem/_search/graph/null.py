@@ -34,22 +34,30 @@ def beyond_chance(
     """Test `labels` of the principal component `scores` (n, d), of which `link` makes graphs.
 
     The cut's `gap` counts too: the thin end of a skewed cloud has a low conductance, but no gap.
-    Too many clusters for the rows that are compared get the benefit of the doubt.
+    Where the clusters are too many for the rows that are compared, a coarser cut stands in.
     """
-    if min(k * _ROWS_A_CLUSTER, len(labels)) > _ROWS or len(labels) < 2 * k + 4:
+    if len(labels) < 2 * k + 4:
         return True
+    is_too_fine = min(k * _ROWS_A_CLUSTER, len(labels)) > _ROWS
     scores, labels = scores[:_ROWS], labels[:_ROWS]
     scores = (scores - scores.mean(0))[:, : len(scores) - 1]
-    own, rotated = _conductance(link(scores[None]), labels[None], k)[0], []
+    graph, rotated = link(scores[None]), []
+    if is_too_fine:
+        k, gap = _ROWS // _ROWS_A_CLUSTER, 0.0
+        labels = _cut(graph, k, generator)[0]
+    own = _conductance(graph, labels[None], k)[0]
     for count in _COPIES:
         graphs = link(_rotated(scores, count, generator))
-        best = cuts.by_kmeans(cuts.diffusion_map(graphs, k, generator), k, generator, 4)
-        rotated += _conductance(graphs, best, k)
+        rotated += _conductance(graphs, _cut(graphs, k, generator), k)
         ratio = max(sum(rotated) / len(rotated), 1e-4) / max(own, 1e-4)
         statistic = (math.log(ratio) - _FLAT) * math.sqrt(len(scores) * (k - 1)) + gap / 2
         if abs(statistic - _CRITICAL) > 1.5 * _CRITICAL:
             break
     return statistic > _CRITICAL
+
+
+def _cut(graphs: Graphs, k: int, generator: torch.Generator) -> Tensor:
+    return cuts.by_kmeans(cuts.diffusion_map(graphs, k, generator), k, generator, 4)
 
 
 def _conductance(graphs: Graphs, labels: Tensor, k: int) -> list[float]:

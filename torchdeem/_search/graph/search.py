@@ -227,11 +227,12 @@ def _best_cut(
 
 
 def _tested(linked: _Linked, found: Grouping, settings: Settings) -> Grouping:
-    """A wide gap is evidence enough. Otherwise the cut must beat those of rotated copies."""
+    """Wide gaps are evidence enough. Otherwise the cut must beat those of rotated copies."""
     k, labels = found.k, found.labels
     gap, median = left_out_gaps(linked.view, indicators(labels, k, linked.scores.dtype))
     link = partial(_graphs, is_local=linked.is_local, count=min(linked.neighbours, _NEIGHBOURS))
-    significant = gap > critical_gap(k) or beyond_chance(
+    is_plain = gap > critical_gap(k) or (k > _TRIAL_CLUSTERS and median > 0)
+    significant = is_plain or beyond_chance(
         linked.scores[:, :COMPONENTS], labels, k, gap, link, settings.generator
     )
     # Where K was chosen, a cluster too many must not void the evidence for the others.

@@ -41,3 +41,15 @@ def test_a_circle_through_type_checking_is_seen(tmp_path):
     (tmp_path / "b.py").write_text("if TYPE_CHECKING:\n    from .a import A")
     with pytest.raises(CycleError):
         TopologicalSorter(import_graph(tmp_path)).prepare()
+
+
+FLOORS = ["_algebra", "_data", "nn", "_search", "_estimators"]
+
+
+@pytest.mark.parametrize("floor", FLOORS)
+def test_imports_point_down(floor):
+    graph = import_graph(Path(torchdeem.__file__).parent)
+    above = [*FLOORS[FLOORS.index(floor) + 1 :], "_cli", "_readers", "metrics", "_plotting", "plot"]
+    own = [name for name in graph if name.startswith(f"torchdeem.{floor}")]
+    reached = {other.split(".")[1] for name in own for other in graph[name] if "." in other}
+    assert own and not reached & set(above)

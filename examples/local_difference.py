@@ -2,9 +2,9 @@
 
     python examples/local_difference.py --out region.png
 
-The slices are cut from the functional MRI scan that NiBabel ships (MIT licence), each at a random
-level and tilt. Each trial draws a new place and a new half. The picture shows the first trial, and
-the errors of all.
+The slices are cut from the functional MRI scan that NiBabel ships (MIT licence), each a little off
+in level and tilt, as roughly registered scans are. Each trial draws a new place and a new half. The
+picture shows the first trial, and the errors of all.
 """
 
 import argparse
@@ -27,7 +27,7 @@ options = parser.parse_args()
 scan = nibabel.load(Path(nibabel.__file__).parent / "tests" / "data" / "example4d.nii.gz")
 volume = scan.get_fdata(dtype=np.float32)[24:104, ::-1, :, 0].T
 rows, columns = np.indices(volume.shape[1:])
-planes = np.random.default_rng(0).uniform((5, -0.05, -0.05), (18, 0.05, 0.05), (120, 3))
+planes = np.random.default_rng(0).normal((12, 0, 0), (1, 0.02, 0.02), (120, 3))
 levels = [level + a * (rows - 48) + b * (columns - 40) for level, a, b in planes]
 slices = np.stack([map_coordinates(volume, [each, rows, columns], order=1) for each in levels])
 # A spot that reached the blank background would give itself away.

@@ -16,12 +16,14 @@ from .em.passes import labels_by
 from .finish.rule import rule_for
 from .grouping import Candidate, Grouping
 from .prepare.rows import Rows
+from .separation import critical_gap
 from .settings import Settings
 from .starts import given_starts, kmeans_starts, quick_kmeans_starts, respecting_known
 
 FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search compare for "auto"
 
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
+_SAME = 0.8  # and to be the same
 _MOST_ALTERNATIVES = 3
 _MARGIN = 4.0  # standard errors by which a gap must pass the answer that it displaces
 
@@ -113,15 +115,27 @@ def _first_in_precedence(found: list[Grouping]) -> Grouping:
     incumbent = next((each for each in others if each.significant), None)
     best_of_each_k = {each.k: each for each in reversed(gaps) if each.significant}
     widest = max(best_of_each_k.values(), key=_evidence, default=None)
-    if widest and not (incumbent and _evidence(widest) < _evidence(incumbent) + _MARGIN):
+    if widest and (incumbent is None or _displaces(widest, incumbent, others)):
         return widest
     guesses = [each for each in others if each.plan is not None] or others[::-1]
     return incumbent or [*guesses, *gaps, *found][0]
 
 
+def _displaces(gap: Grouping, incumbent: Grouping, others: list[Grouping]) -> bool:
+    """Tell whether a significant `gap` beats the answer of another method.
+
+    It must be wider by a clear margin. That is out of reach in few rows, so it is also enough that
+    the same clusters lie plainly apart as pieces, while the incumbent has a border without a gap.
+    """
+    if _evidence(gap) >= _evidence(incumbent) + _MARGIN:
+        return True
+    is_confirmed = any(each.are_apart and _contains(gap, each, _SAME) for each in others)
+    return is_confirmed and incumbent.gap < critical_gap(incumbent.k) / 2
+
+
 def _evidence(found: Grouping) -> float:
     """Combine the K - 1 borders by Stouffer's method. Each is at least as wide as the weakest."""
-    return max(found.gap, 0) * math.sqrt(found.k - 1)
+    return found.gap * math.sqrt(found.k - 1)
 
 
 def _refines(one: Grouping, other: Grouping) -> bool:
@@ -138,10 +152,10 @@ def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]
     return tuple(kept[1 : 1 + _MOST_ALTERNATIVES]) if best.k > 1 else ()
 
 
-def _contains(one: Grouping, other: Grouping) -> bool:
+def _contains(one: Grouping, other: Grouping, share: float = _CONTAINS) -> bool:
     n = min(len(one.labels), len(other.labels))
     members = (indicators(each.labels[:n], each.k, torch.float32) for each in (one, other))
-    return one is other or explained_share(*members) > _CONTAINS
+    return one is other or explained_share(*members) > share
 
 
 def _one_cluster(rows: Rows, settings: Settings) -> Grouping:

@@ -48,6 +48,7 @@ class Grouping:
     # The evidence
     significant: bool = False  # whether it passed its method's test against data without clusters
     gap: float = 0.0  # at its weakest border, in standard errors
+    are_apart: bool = False  # whether the clusters lie plainly apart, normal or not
     is_final: bool = False  # whether its model holds so well that no later method need be tried
     is_clear: bool = False  # whether the clusters lie so far apart that no label is in doubt
     tried: list[Candidate] = field(default_factory=list)  # with its own row chosen

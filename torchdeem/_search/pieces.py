@@ -87,6 +87,7 @@ def _judged(z: Tensor, labels: Tensor, count: int, k: int | None, shrinkage: flo
         labels,
         significant,
         typical_gap,
+        are_apart=apart > _SOUND,
         is_final=count > FEW and excess < _NORMAL and (significant or k is not None),
         shrinkage=shrinkage,
         is_clear=least > 2 * APART,

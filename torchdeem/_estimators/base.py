@@ -74,19 +74,21 @@ class MixtureEstimator(ScikitLearnEstimator):
         mask: Any = None,
         covariates: Any = None,
         reference: Any = None,
+        group: Any = None,
     ) -> Self:
         """Take one step of online EM on a batch. `labels_` then describes that batch.
 
         A stream's first rows are kept and fitted afresh each time their number doubles, so that a
         small or lopsided first batch does no lasting harm. It sets the `mask`, and the coding of
-        the `covariates`.
+        the `covariates`. With a `torch.distributed` process `group`, `X` is this rank's share of
+        the batch.
         """
         if reference is not None or "reference_mean_" in self._buffers:
             raise ValueError(
                 "partial_fit cannot take a reference, or go on from a fit that had one: subtypes "
                 "are sought in all samples at once. Use fit, which also reads a Dataset in chunks."
             )
-        streaming.partial_fit(self, X, mask, covariates)
+        streaming.partial_fit(self, X, mask, covariates, Ranks(group))
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:

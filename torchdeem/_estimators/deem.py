@@ -40,9 +40,13 @@ class DEEM(MixtureEstimator):
             one floating tensor, and a tuple's first entry.
         min_cluster_size: the fewest samples of a cluster. With `"auto"` or a range, smaller ones
             join the others; with one K, they raise an error.
+        decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
+            that drifts. `None` takes ever smaller steps, for one that does not.
     """
 
-    min_cluster_size: int | None = None  # Older pickles have none of their own.
+    # Older pickles have none of their own.
+    min_cluster_size: int | None = None
+    decay: float | None = None
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class DEEM(MixtureEstimator):
         verbose: bool | str = "auto",
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
+        decay: float | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -83,12 +88,16 @@ class DEEM(MixtureEstimator):
         self.verbose = verbose
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
+        self.decay = decay
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))
 
     def _settings(self) -> Settings:
         settings = super()._settings()
+        settings = replace(
+            settings, decay=arguments.optional(arguments.number, "decay", self.decay, 1)
+        )
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

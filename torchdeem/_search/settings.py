@@ -48,6 +48,7 @@ class Settings:
     n_init: int = 1
     max_iter: int | None = None
     tol: float | None = None
+    decay: float | None = None  # the share of a stream's statistics that each batch keeps
     previous: Model | None = None  # the warm start, in the units of the data
     numbering: Model | None = None  # an earlier model whose cluster numbers the fit should keep
     progress: Progress = field(default_factory=Progress)

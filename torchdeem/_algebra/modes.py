@@ -29,7 +29,7 @@ def multiply(x: Tensor, matrices: Matrices) -> Tensor:
     is `mode_products` for flat rows. It is written out because TensorLy takes no batch of matrices,
     and copies the data once for each mode.
     """
-    depth = max((each.ndim - 2 for each in matrices if isinstance(each, Tensor)), default=0)
+    depth = max([0, *(each.ndim - 2 for each in matrices if isinstance(each, Tensor))])
     rows = x.shape[depth:-1]
     before, after = math.prod(rows), x.shape[-1]
     entries = 1

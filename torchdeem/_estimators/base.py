@@ -18,7 +18,7 @@ from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
-from . import arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
+from . import arguments, fitting, outputs, quantiles, saving, state, streaming
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -220,6 +220,7 @@ class MixtureEstimator(ScikitLearnEstimator):
             if not ordered:
                 warnings.simplefilter("ignore", OrderWarning)
             values = self.score_samples(X, **arguments.given(covariates=covariates))
+        values = values.reshape(-1)
         if not len(values):
             raise ValueError("X is empty, so it has no score. Pass at least one sample.")
         return torch.as_tensor(values, device="cpu").double()
@@ -296,6 +297,3 @@ class MixtureEstimator(ScikitLearnEstimator):
     def extra_repr(self) -> str:
         fitted = f"; {self.summary()}" if self.__sklearn_is_fitted__() else ""
         return self._changed_params() + fitted
-
-
-wrappers.prepare_wrappers()

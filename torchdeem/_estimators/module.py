@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from .._data.coding import Coding
 from .._data.names import Axes, Names
 from .._errors import not_fitted
-from ..nn._tensors import never_half
-from . import details, state
+from ..nn._tensors import never_half, require_unrounded
+from . import details, state, wrappers
 from .details import Detail
 from .labels import LabelsAttribute
 
@@ -18,10 +18,16 @@ _OPTIONAL = {"covariate_effects_", "reference_mean_"}
 _UNSAVED = {"labels_", "alternatives_"}
 _FITTED = {*details.NAMES, "weights_", "means_", "center_"} | _UNSAVED | _OPTIONAL
 _CURES = {"labels_": "Use predict(X).", "alternatives_": "Fit the model again."}
+_UNPICKLED = {"_lent", "_mirror", "_memory"}
+_AFTER_LOADING = (
+    "Loaders such as from_pretrained drop a fit. After them, pass the checkpoint's tensors to "
+    "load_state_dict(strict=False); or use torchdeem.nn.OnlineDEEM, which they do load."
+)
+_DEFAULT_CLUSTERS = 2
 _RULE = {"coef_", "intercept_"}
 
 
-class FittedModule(nn.Module):
+class FittedModule(wrappers.LateBuffers):
     """A module whose buffers appear with a fit. It stores and moves them, and computes nothing."""
 
     weights_: Tensor
@@ -57,6 +63,8 @@ class FittedModule(nn.Module):
         super().__init__()
         # Follows `.to()`, so that a state dict knows where to load before there are buffers.
         self._place = torch.empty(0, dtype=torch.float32, device="cpu")
+        # Such a loader fills in only the tensors that a new module has, and this has none.
+        self._built_for_loading = torch.get_default_device().type == "meta"
 
     @property
     def mask_(self) -> Tensor | None:
@@ -95,18 +103,24 @@ class FittedModule(nn.Module):
 
     def _require_fit(self) -> None:
         if "center_" not in self._buffers:
-            raise not_fitted(type(self).__name__)
+            error = not_fitted(type(self).__name__)
+            if vars(self).get("_built_for_loading"):
+                error.args = (f"{error} {_AFTER_LOADING}",)
+            raise error
 
     def _fitted(self, dtype: torch.dtype = torch.float32) -> state.Fitted:
         """The fitted model, in `dtype` or its own, whichever is wider."""
         self._require_fit()
+        require_unrounded(self.center_, type(self).__name__)
         return state.from_buffers(
             self._buffers, state.working_dtype(self.center_.dtype, dtype, self.center_.device)
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         fn = never_half(fn)
-        self._place = fn(self._place)
+        before, self._place = self._place, fn(self._place)
+        if (before.device, before.dtype) != (self._place.device, self._place.dtype):
+            vars(self).pop("_memory", None)  # A stream goes on from the model alone.
         if "labels_" in self.__dict__:
             self.labels_ = vars(self)["labels_"].to(self._place.device)
         return super()._apply(fn, recurse)
@@ -123,11 +137,20 @@ class FittedModule(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         details.take_back(vars(self))
         values = super().__getstate__()
-        return {name: value for name, value in values.items() if name not in ("_lent", "_mirror")}
+        return {name: value for name, value in values.items() if name not in _UNPICKLED}
 
     def __setstate__(self, values: dict[str, Any]) -> None:
         super().__setstate__(details.ADDED | values if "n_clusters_" in values else values)
         details.mirror(vars(self))
+
+    def _follow(self, source: "FittedModule") -> None:
+        """Take the Python values of the fit of `source`, if any, and buffers of the same shapes."""
+        if not source.__sklearn_is_fitted__():
+            return
+        ours, theirs = fitted_buffers(self), fitted_buffers(source)
+        if [(n, b.shape) for n, b in ours.items()] != [(n, b.shape) for n, b in theirs.items()]:
+            ours = {name: state.ordinary(b.to(self._place.device)) for name, b in theirs.items()}
+        install(self, ours, {name: getattr(source, name) for name in details.NAMES})
 
 
 def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
@@ -138,21 +161,13 @@ def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
 def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, Any]) -> None:
     """Replace the whole fitted state in one step, which an interrupt cannot split."""
     details.take_back(vars(module))
-    stale = {*_UNSAVED, "_early_rows", "_early_covariates"} - values.keys()
+    stale = {*_UNSAVED, "_early_rows", "_early_covariates", "_memory"} - values.keys()
     others = {name: b for name, b in module._buffers.items() if name not in state.BUFFERS}
     place = state.ordinary(buffers["center_"].new_empty(0))
     vars(module).update(values, _buffers=others | buffers, _place=place)
     details.mirror(vars(module))
     for name in stale:
         vars(module).pop(name, None)
-
-
-def follow(module: FittedModule, source: FittedModule) -> None:
-    """Give `module` the Python values of the fit of `source`, and buffers of the same shapes."""
-    ours, theirs = fitted_buffers(module), fitted_buffers(source)
-    if [(n, b.shape) for n, b in ours.items()] != [(n, b.shape) for n, b in theirs.items()]:
-        ours = {name: state.ordinary(b.to(module._place.device)) for name, b in theirs.items()}
-    install(module, ours, {name: getattr(source, name) for name in details.NAMES})
 
 
 def _load_fit(
@@ -185,4 +200,12 @@ def _load_fit(
         dtype = max(place.dtype, center.dtype, key=lambda kind: kind.itemsize)
         moved = {name: state.ordinary(b.to(device, dtype)) for name, b in buffers.items()}
         install(module, moved, values)
+        _adopt_count(module)
     state_dict.update({prefix + name: b for name, b in fitted_buffers(module).items()})
+
+
+def _adopt_count(module: FittedModule) -> None:
+    """Let the default `n_clusters` follow a loaded fit, or a refit would silently find fewer."""
+    asked = vars(module).get("n_clusters")
+    if type(asked) is int and asked == _DEFAULT_CLUSTERS < module.n_clusters_:
+        vars(module)["n_clusters"] = module.n_clusters_

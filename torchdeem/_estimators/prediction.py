@@ -1,10 +1,12 @@
 """Evaluate a fitted model on any input, chunk by chunk."""
 
+import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,6 +58,24 @@ def check_dims(found: Dims, fitted: Dims, name: str) -> None:
     )
 
 
+def leading_shape(X: Any, dims: Dims) -> Dims:
+    """The dimensions that count the samples of a dense tensor or array, if there are several."""
+    dense = isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
+    if not dense or X.ndim < len(dims) + 2 or tuple(X.shape[-len(dims) :]) != dims:
+        return ()
+    return tuple(X.shape[: -len(dims)])
+
+
+def flat_covariates(covariates: Any, leading: Dims) -> Any:
+    """One row of covariates for each sample, from an array with the `leading` dimensions."""
+    if isinstance(covariates, Mapping):
+        return {name: flat_covariates(column, leading) for name, column in covariates.items()}
+    is_array = isinstance(covariates, (Tensor, np.ndarray))
+    if not is_array or tuple(covariates.shape[: len(leading)]) != leading:
+        return covariates
+    return covariates.reshape(math.prod(leading), *covariates.shape[len(leading) :])
+
+
 def evaluate(
     estimator: Estimator,
     X: Any,
@@ -66,10 +86,15 @@ def evaluate(
 ) -> Any:
     """`finish` of the prepared function on `X`, of the kind and on the device of `X`.
 
-    A tensor keeps its graph. Unless `patient`, values on an accelerator are not checked, since
-    that would make the host wait for it.
+    A tensor keeps its graph. A tensor or an array may have several leading dimensions, which the
+    result then has too. Unless `patient`, values on an accelerator are not checked, since that
+    would make the host wait for it.
     """
     dims, name = tuple(estimator.center_.shape), type(estimator).__name__
+    if leading := leading_shape(X, dims):
+        rows, covariates = X.reshape(-1, *dims), flat_covariates(covariates, leading)
+        values = evaluate(estimator, rows, covariates, prepare, finish, patient)
+        return values.reshape(*leading, *values.shape[1:])
     impute = arguments.choice("missing", estimator.missing, ("error", "impute")) == "impute"
     key = arguments.batch_key(estimator.batch_key)
     if covariates is not None and not isinstance(covariates, Tensor):

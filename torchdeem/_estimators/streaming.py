@@ -1,23 +1,23 @@
 """`partial_fit`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._algebra.records import Model
 from .._data.coding import encode
 from .._data.grid import read_mask
-from .._data.inputs import ArrayReader, open_reader
+from .._data.inputs import ArrayReader, Reader, open_reader
 from .._data.names import arranged_sample
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._data.source import PerRow, Source
-from .._search.em import online
+from .._search.em import online, stream
 from .._search.finish.axes import model_axes
 from .._search.settings import Settings
-from . import arguments, calibration, fitting, reporting, state
+from . import arguments, fitting, quantiles, reporting, state
 from .estimator import Estimator
 from .fitting import Data
 from .module import install
@@ -27,41 +27,48 @@ from .state import Fitted
 Update = tuple[Fitted, Tensor | None, dict[str, Any]]  # with its axes and its Python values
 
 
-def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> None:
-    settings, first = estimator._settings(), not estimator.__sklearn_is_fitted__()
+def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any, ranks: Ranks) -> None:
+    """Fit a stream's first rows afresh each time their number doubles, and then take steps."""
+    settings, first = ranks.each(estimator._settings), not estimator.__sklearn_is_fitted__()
+    seen = 0 if first else estimator.n_samples_seen_
+    ranks.require_same(settings.terms() | {"decay": settings.decay, "samples seen so far": seen})
     if first and settings.min_size:
         raise ValueError(
             "min_cluster_size needs all samples, and a first partial_fit sees one batch. Call fit, "
             "which also takes a loader, or set min_cluster_size=None."
         )
-    if first:
-        data = fitting.read_data(estimator, X, settings, Ranks(), mask=mask, covariates=covariates)
+    last = None if first else estimator._fitted()
+    if last is None:
+        data = fitting.read_data(estimator, X, settings, ranks, mask=mask, covariates=covariates)
     else:
-        data = _next_batch(estimator, X, mask, covariates)
-        if not data.reader.dims or (isinstance(data.reader, ArrayReader) and not len(data.reader)):
+        data = ranks.each(lambda: _next_batch(estimator, X, mask, covariates))
+        if all(ranks.gather(_is_empty(data.reader))):
             return
-    batch = fitting.source_of(estimator, data, Ranks(), None if first else estimator._fitted())
+    batch = fitting.source_of(estimator, data, ranks, last)
     room, early = online.warm_up_rows(batch.p, max(settings.clusters)), {}
     before: Tensor | None = vars(estimator).get("_early_rows")
-    if before is not None or (first and batch.n < room):
+    if before is not None or (first and batch.total < room):
         early = _with_batch(estimator, batch, data.per_row.covariates)
-    count = len(early.get("_early_rows", ()))
+    count = sum(ranks.gather(len(early.get("_early_rows", ()))))
 
-    if first:
+    if last is None:
         fitted, axes, values = _refit(estimator, batch, settings)
         values |= data.description()
-    elif before is not None and (count >= room or count.bit_length() > len(before).bit_length()):
-        rows = ArrayReader(early["_early_rows"], data.reader.dims, batch.dtype)
+    elif early and (count >= room or count.bit_length() > (count - int(batch.total)).bit_length()):
+        rows = ArrayReader(early["_early_rows"], batch.reader.dims, batch.dtype)
         so_far = replace(data, reader=rows, per_row=PerRow(covariates=early["_early_covariates"]))
-        last = estimator._fitted()
-        source = fitting.source_of(estimator, so_far, Ranks(), replace(last, regression=None))
+        source = fitting.source_of(estimator, so_far, ranks, replace(last, regression=None))
         fitted, axes, values = _refit(estimator, source, replace(settings, numbering=last.model))
     else:
-        fitted, axes, values = _step(estimator, batch, settings)
+        fitted, axes, values = _step(estimator, last, batch, settings)
     values["alternatives_"] = []
     values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
     values["_gave_numpy"] = data.reader.gives_numpy
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
+
+
+def _is_empty(reader: Reader) -> bool:
+    return not reader.dims or (isinstance(reader, ArrayReader) and not len(reader))
 
 
 def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Data:
@@ -81,7 +88,8 @@ def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Dat
 
 def _with_batch(estimator: Estimator, batch: Source, z: Tensor | None) -> dict[str, Any]:
     """Host copies of the stream's rows so far, and of their covariates."""
-    rows = torch.cat([x.cpu() for x in batch.reader.batches(batch.n, batch.dtype)])
+    none = torch.empty(0, math.prod(batch.reader.dims), dtype=batch.dtype, device="cpu")
+    rows = torch.cat([none, *(x.cpu() for x in batch.reader.batches(batch.n or 1, batch.dtype))])
     new, old = {"_early_rows": rows, "_early_covariates": z}, vars(estimator)
     return {
         name: part if part is None or old.get(name) is None else torch.cat([old[name].cpu(), part])
@@ -95,25 +103,33 @@ def _refit(estimator: Estimator, rows: Source, settings: Settings) -> Update:
     return fitted, outcome.axes, values
 
 
-def _step(estimator: Estimator, batch: Source, settings: Settings) -> Update:
-    last, seen, shrinkage = estimator._fitted(), estimator.n_samples_seen_, estimator.shrinkage_
-    model, fixed, penalty = last.model, estimator._fixed_rule, estimator.penalty_
+def _step(estimator: Estimator, last: Fitted, batch: Source, settings: Settings) -> Update:
+    """Take one online step. The axes and the outlier scores follow when the covariance does."""
+    so_far = stream.Stream(
+        last.model,
+        last.regression,
+        estimator.n_samples_seen_,
+        estimator.shrinkage_,
+        None if estimator._fixed_rule else estimator.penalty_,
+        estimator.method_,
+        vars(estimator).get("_memory"),
+    )
+    axes, knots = estimator._buffers.get("_axes"), estimator._distance_quantiles
     with fitting.computing(batch.device):
-        rows, regression = online.about_centre(model, batch), None
-        if settings.searches:
-            model = online.with_late_clusters(model, rows, seen, shrinkage)
-        if model is not last.model:  # The penalty was for other clusters, in other entries.
-            fixed, penalty = False, 0.0
-        rows = online.without_outliers(model, rows) if settings.robust else rows
-        mixture = online.blended(model, rows, online.step_size(rows, seen), shrinkage)
-        rule = online.next_rule(model, mixture, None if fixed else penalty, settings)
-        model = Model(model.center, mixture, rule)
-        if last.regression is not None:
-            model, regression = online.next_regression(model, rows, seen)
-        reporting.require_representable(model)
-        axes, quantiles = model_axes(model), estimator._distance_quantiles
-        if quantiles is not None:
-            quantiles = calibration.updated(last, batch, quantiles, seen)
-    counts = {"n_samples_seen_": seen + batch.total, "n_iter_": estimator.n_iter_ + 1}
-    values = counts | {"_fixed_rule": fixed, "penalty_": penalty, "_distance_quantiles": quantiles}
-    return Fitted(model, last.grid, regression), axes, values
+        now, renewal = stream.stepped(so_far, batch, settings)
+        if renewal is not None:
+            reporting.require_representable(now.model)
+            axes = model_axes(now.model)
+        if renewal is not None and knots is not None:
+            knots = quantiles.mixed(knots, renewal.distances.cpu().double().numpy(), renewal.rate)
+    values = {
+        "n_samples_seen_": now.seen,
+        "n_iter_": estimator.n_iter_ + 1,
+        "penalty_": estimator.penalty_ if now.penalty is None else now.penalty,
+        "_fixed_rule": now.penalty is None,
+        "_distance_quantiles": knots,
+        "_memory": now.memory,
+    }
+    if now.method != so_far.method:
+        values |= {"method_": now.method, "_reason": "by the running statistics of a stream"}
+    return Fitted(now.model, last.grid, now.regression), axes, values

@@ -19,7 +19,7 @@ from .._data.per_row import check_lengths
 from .._data.source import PerRow
 from .._errors import unformed
 from ..nn._tensors import never_half
-from .prediction import check_dims
+from .prediction import check_dims, flat_covariates, leading_shape
 from .state import Fitted, input_buffers, ordinary, to_grid, to_regression, with_square_factors
 from .tensor_normal import mixture_distribution
 
@@ -60,18 +60,20 @@ class TrainableMixture(nn.Module):
                 self.register_buffer("_intercept", ordinary(model.rule.intercept - exact.intercept))
 
     def forward(self, X: Tensor, covariates: Any = None) -> Tensor:
-        """(n, K) log responsibilities."""
+        """(..., K) log responsibilities."""
         with full_precision(X.device):
             x, density = self._centred(X, covariates), self._density()
             if (exact := density.rule) is None:
-                return density.logits(x)[0].T.log_softmax(1)
-            rule = Rule(exact.coef + self._coef, exact.intercept + self._intercept)
-            return rule.logits(x)[0].T.log_softmax(1)
+                logits = density.logits(x)
+            else:
+                logits = Rule(exact.coef + self._coef, exact.intercept + self._intercept).logits(x)
+            return logits[0].T.log_softmax(1).unflatten(0, X.shape[: -len(self._dims)])
 
     def score_samples(self, X: Tensor, covariates: Any = None) -> Tensor:
-        """(n,) log densities."""
+        """(...) log densities."""
         with full_precision(X.device):
-            return self._density().log_joint(self._centred(X, covariates))[0].logsumexp(0)
+            values = self._density().log_joint(self._centred(X, covariates))[0].logsumexp(0)
+            return values.reshape(X.shape[: -len(self._dims)])
 
     def distribution(self) -> MixtureSameFamily:
         """The current density, differentiable in the parameters."""
@@ -86,6 +88,8 @@ class TrainableMixture(nn.Module):
         return super()._apply(never_half(fn), recurse)
 
     def _centred(self, X: Tensor, covariates: Any) -> Tensor:
+        if leading := leading_shape(X, self._dims):
+            X, covariates = X.reshape(-1, *self._dims), flat_covariates(covariates, leading)
         check_dims(tuple(X.shape[1:]), self._dims, "the mixture")
         grid, dtype = self._grid(), self._center.dtype
         x, z = grid.place(X.flatten(1).to(dtype)), encode(covariates, self._coding, lazy=True)

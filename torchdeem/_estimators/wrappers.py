@@ -1,16 +1,33 @@
 """torch's wrappers of modules, which expect buffers that a fit never replaces."""
 
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
 
 from . import state
-from .module import FittedModule, follow
 
 
-def prepare_wrappers() -> None:
+class LateBuffers(nn.Module):
+    """A module whose buffers appear with a fit. The first one, made or unpickled, adds the hook."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        _install_hook()
+
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        super().__setstate__(values)
+        _install_hook()
+
+    def _follow(self, source: Any) -> None:
+        """Get buffers of the shapes that those of `source` have."""
+        raise NotImplementedError
+
+
+@cache
+def _install_hook() -> None:
     """Wrappers ask only the outermost module, so a child must step in as that one is wrapped."""
     nn.modules.module.register_module_module_registration_hook(_on_wrapping)
 
@@ -35,10 +52,9 @@ def update_average(average: AveragedModel, model: nn.Module) -> None:
     """
     pairs = zip(_estimators(average).values(), _estimators(model).values(), strict=False)
     for copy, source in pairs:
-        if source.__sklearn_is_fitted__():
-            follow(copy, source)
+        copy._follow(source)
     type(average).update_parameters(average, model)
 
 
-def _estimators(module: nn.Module) -> dict[str, FittedModule]:
-    return {path: each for path, each in module.named_modules() if isinstance(each, FittedModule)}
+def _estimators(module: nn.Module) -> dict[str, LateBuffers]:
+    return {path: each for path, each in module.named_modules() if isinstance(each, LateBuffers)}

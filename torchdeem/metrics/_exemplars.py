@@ -20,7 +20,7 @@ def exemplars(model: MixtureEstimator, X: Any, n: int = 5, *, covariates: Any = 
     n = whole("n", n)
     with torch.no_grad():
         found = evaluate(model, X, covariates, outputs.label_and_distance, outputs.unchanged)
-    labels, distances = to_numpy(found).T
+    labels, distances = to_numpy(found).reshape(-1, 2).T
     order = np.lexsort((distances, labels))
     clusters = labels[order].astype(np.int64)
     ranks = np.arange(len(order)) - np.searchsorted(clusters, clusters)

@@ -3,12 +3,14 @@
 from ._e_step import PenalizedEStep, SparseEStep
 from ._m_step import MomentMStep, WhitenedMStep
 from ._mixture import TensorNormalMixture
+from ._online import OnlineDEEM
 from ._rule import LinearRule
 from ._statistics import Statistics
 
 __all__ = [
     "LinearRule",
     "MomentMStep",
+    "OnlineDEEM",
     "PenalizedEStep",
     "SparseEStep",
     "Statistics",

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from .._algebra.screened_lasso import WorkingSet
 from .._algebra.sensitivity import differentiable
 from .._algebra.tracing import is_traced
 from .._errors import FitWarning
+from ._arguments import count
 from ._mixture import TensorNormalMixture, checked_covariance, require_valid
 from ._rule import LinearRule
 from ._tensors import (
@@ -264,11 +265,7 @@ class SparseEStep(PenalizedEStep):
 
 
 def _count(name: str, value: int | None) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} is {value!r}; pass a whole number of at least 1, or None.")
-    return int(value)
+    return None if value is None else count(name, value)
 
 
 def _as_tensor(penalty: object, device: torch.device) -> Tensor:

@@ -1,7 +1,6 @@
 """The explicit M-step as a module."""
 
 from collections.abc import Sequence
-from numbers import Real
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +11,7 @@ from .._algebra.linalg import diagonal
 from .._algebra.modes import Factors, slice_means
 from .._algebra.precision import full_precision
 from .._algebra.tracing import can_read, is_traced
+from ._arguments import share
 from ._mixture import TensorNormalMixture
 from ._statistics import Statistics
 from ._tensors import compute_dtype, require_tensor
@@ -39,7 +39,7 @@ class MomentMStep(nn.Module):
         super().__init__()
         if scale not in ("first entry", "trace"):
             raise ValueError(f'scale is {scale!r}; choose "first entry" or "trace".')
-        self.shrinkage, self.scale = _share("shrinkage", shrinkage), scale
+        self.shrinkage, self.scale = share("shrinkage", shrinkage), scale
 
     def forward(self, X: Tensor, responsibilities: Tensor) -> TensorNormalMixture:
         """Check the values, then `summarize` and `update`.
@@ -134,7 +134,7 @@ class WhitenedMStep(MomentMStep):
 
     def __init__(self, shrinkage: float = 0.0, *, fading: Sequence[float] = ()) -> None:
         super().__init__(shrinkage, scale="trace")
-        self.fading = tuple(_share("An element of fading", amount) for amount in fading)
+        self.fading = tuple(share("An element of fading", amount) for amount in fading)
 
     def summarize(
         self,
@@ -215,14 +215,6 @@ def _summarized(
 def _constant(factor: Tensor, dtype: torch.dtype) -> Tensor:
     require_tensor("An element of whitening", factor)
     return (factor.detach() if factor.requires_grad else factor).to(dtype)
-
-
-def _share(name: str, value: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} is {value!r}; pass a number from 0 to 1.")
-    if not 0 <= value <= 1:
-        raise ValueError(f"{name} is {value}; it must be from 0 to 1.")
-    return float(value)
 
 
 def _check_shapes(X: Tensor, responsibilities: Tensor) -> None:

@@ -60,3 +60,13 @@ def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
         return tensor.to(moved.device) if half else moved
 
     return converted
+
+
+def require_unrounded(buffer: Tensor, name: str) -> None:
+    """Raise if a wrapper has cast a module's `buffer` below float32, past `never_half`."""
+    if buffer.itemsize < 4:
+        raise ValueError(
+            f"The buffers of this {name} were rounded to {buffer.dtype}, which ruins its means. "
+            "With FSDP, leave MixedPrecision's buffer_dtype at None or name the module in "
+            "ignored_modules. Then load its state again."
+        )

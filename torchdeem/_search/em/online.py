@@ -1,4 +1,4 @@
-"""One step of online EM (Cappé and Moulines, 2009).
+"""The parts of a step of online EM (Cappé and Moulines, 2009), which `stream` puts together.
 
 A model is its own running statistics, so any saved model can go on.
 """
@@ -13,10 +13,13 @@ from ..._algebra.covariance import Covariance, Kronecker, LowRank
 from ..._algebra.density import Density, decider
 from ..._algebra.impute import Imputer
 from ..._algebra.linalg import add_diagonal, diagonal, eigh, mean_diagonal
+from ..._algebra.modes import Dims
 from ..._algebra.pca import principal_components
 from ..._algebra.records import Mixture, Model, Rule
 from ..._data.covariates import Regression
-from ..._data.source import Chunk, Scaling, Source
+from ..._data.inputs import ArrayReader
+from ..._data.ranks import Ranks
+from ..._data.source import Chunk, PerRow, Scaling, Source
 from ...nn import PenalizedEStep, SparseEStep, Statistics, WhitenedMStep
 from ..prepare.covariates import covariates_of, whitener
 from ..settings import Settings
@@ -44,18 +47,62 @@ def about_centre(model: Model, batch: Source) -> Source:
     return batch.scaled(Scaling(model.center)).settled()
 
 
-def with_late_clusters(model: Model, batch: Source, seen: float, shrinkage: float) -> Model:
-    """Give each clear group in the centred `batch` a cluster, if the model has any to spare."""
+def local_rows(batch: Source) -> Tensor:
+    """Return this rank's (n, p) rows, of which there may be none."""
+    if not batch.n:
+        return torch.zeros(0, batch.p, dtype=batch.dtype, device=batch.device)
+    return batch.map(lambda chunk: chunk.x)
+
+
+def holding(x: Tensor, dims: Dims, ranks: Ranks) -> Source:
+    """Make a source of each rank's centred rows `x`."""
+    reader, total = ArrayReader(x, (x.shape[1],), x.dtype), sum(ranks.gather(len(x)))
+    source = Source(reader, len(x), dims, x.dtype, x.device, PerRow(), total, ranks=ranks)
+    return replace(source, scaling=Scaling(x.new_zeros(x.shape[1])), held=x)
+
+
+def of_all_ranks(values: Tensor, ranks: Ranks) -> Tensor:
+    """Join the `values` that the ranks have for their rows."""
+    return values if ranks.alone else torch.cat(ranks.gather(values.cpu())).to(values.device)
+
+
+def with_late_clusters(model: Model, batch: Source, seen: float, shrinkage: float) -> Model | None:
+    """Give each clear group in the centred `batch` a cluster, or return None if none gets one."""
     if model.mixture.weights.shape[1] == 1:
-        return model
-    return adopted_in_stream(model, seen, _unshrunk(model.mixture, shrinkage, seen), batch)
+        return None
+    everyone = holding(of_all_ranks(local_rows(batch), batch.ranks), batch.dims, Ranks())
+
+    def adopted() -> Model | None:
+        found = adopted_in_stream(model, seen, _unshrunk(model.mixture, shrinkage, seen), everyone)
+        return None if found is model else found
+
+    return batch.ranks.lead(adopted, batch.device)
 
 
 def without_outliers(model: Model, batch: Source) -> Source:
     """Give no weight to the rows of the centred `batch` that lie far beyond the rest."""
-    typical, mixture = batch.map(lambda chunk: chunk.x.norm(dim=1)).median(), model.mixture
+    lengths, mixture = of_all_ranks(local_rows(batch).norm(dim=1), batch.ranks), model.mixture
+    radius = _FAR * lengths.median()
+    if lengths.max() <= radius:
+        return batch
     reach = mixture.means.norm(dim=2).max() + mixture.covariance.variances().sum().sqrt()
-    return batch.scaled(Scaling(model.center, radius=_FAR * typical.maximum(reach))).settled()
+    return batch.scaled(replace(batch.sure_scaling, radius=radius.maximum(_FAR * reach))).settled()
+
+
+def distances(model: Model, batch: Source) -> Tensor:
+    """Return the squared distance of each rank's centred rows from their clusters."""
+    density = Density(model.mixture)
+    found = [model.center[:0]]
+    for chunk in batch.chunks(density.width):
+        labels = (model.rule or density).logits(chunk.x).max(1).indices
+        found.append(density.distances(chunk.x, labels)[0])
+    return of_all_ranks(torch.cat(found), batch.ranks)
+
+
+def with_moved_means(old: Mixture, new: Statistics, rate: float) -> Mixture:
+    """Move the weights and the means by `rate` toward statistics whose sizes add up to one."""
+    both = Statistics(old.weights, old.means, (), old.dims) * (1 - rate) + new * rate
+    return Mixture(shares_of(both.sizes), both.means, old.factors)
 
 
 def blended(model: Model, batch: Source, rate: float, shrinkage: float) -> Mixture:
@@ -90,9 +137,11 @@ def next_rule(
     return about_zero(step.rule(as_module(mixture)))
 
 
-def next_regression(model: Model, batch: Source, seen: float) -> tuple[Model, Regression]:
+def next_regression(
+    model: Model, batch: Source, seen: float, rate: float
+) -> tuple[Model, Regression]:
     """Move the effects toward the centred `batch`'s, and the model to the mean covariates."""
-    old, posterior, rate = batch.regression, Posterior.by(decider(model)), step_size(batch, seen)
+    old, posterior = batch.regression, Posterior.by(decider(model))
     assert old is not None
 
     def sums(chunk: Chunk) -> tuple[Tensor, ...]:

@@ -1,5 +1,7 @@
 """Three ranks, started by test_distributed.py. Each scenario asserts for itself."""
 
+import copy
+import pickle
 import sys
 import warnings
 from datetime import timedelta
@@ -14,6 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torchdeem import DEEM, FitWarning
 from torchdeem._data import sampling, transfer
 from torchdeem.metrics import clustering_error
+from torchdeem.nn import OnlineDEEM
 
 
 def shard(tensor, y):
@@ -148,6 +151,36 @@ def data_parallel_leaves_each_rank_its_fit_until_one_is_shared():
     assert_shared(model)
 
 
+def a_shared_stream_finds_a_late_cluster():
+    X, y = far_apart([700] * 3, (70,), gap=20)
+    early = (y < 2) & (torch.arange(len(y)) < 1700)
+    late = torch.arange(1700, 2100).split(100)
+    for decay in (None, 0.5):
+        model = DEEM(3, decay=decay, random_state=0)
+        for rows in (*early.nonzero()[:, 0].split(600), *late, *late):
+            model.partial_fit(shard(X[rows], y[rows]), group=WORLD)
+        assert_shared(model)
+        assert torch.equal(model.labels_, model.predict(shard(X[rows], y[rows])))
+        assert clustering_error(y, model.predict(X)) == 0
+    with pytest.raises(ValueError, match="NaN"):
+        model.partial_fit(X[:9] * (torch.nan if RANK == 1 else 1), group=WORLD)
+
+
+def a_head_stays_equal_on_all_ranks_and_to_the_pooled_one():
+    X = far_apart([200] * 3, (4, 3))[0].double()
+    for balanced in (False, True):
+        head = OnlineDEEM(3, (4, 3), balanced=balanced, group=WORLD).double()
+        pooled = OnlineDEEM(3, (4, 3), balanced=balanced).double()
+        network = torch.nn.Sequential(torch.nn.PReLU(init=1.0).double(), head)
+        wrapped = DistributedDataParallel(network, broadcast_buffers=balanced)
+        for rows in X.split(100):
+            wrapped([rows[:30], rows[:0], rows[30:]][RANK]).sum().backward()
+            pooled(rows)
+        assert_shared(head)
+        torch.testing.assert_close(head.state_dict(), pooled.state_dict())
+    assert copy.deepcopy(head).group is WORLD and pickle.loads(pickle.dumps(head)).group is None
+
+
 def a_fit_without_a_group_stays_local():
     if RANK == 1:
         X, y = blobs()
@@ -167,6 +200,8 @@ def main(rank, meeting):
     traffic_does_not_grow_with_the_rows()
     trouble_on_one_rank_is_raised_on_all()
     data_parallel_leaves_each_rank_its_fit_until_one_is_shared()
+    a_shared_stream_finds_a_late_cluster()
+    a_head_stays_equal_on_all_ranks_and_to_the_pooled_one()
     a_fit_without_a_group_stays_local()
     dist.barrier()
     print(f"rank {RANK} passed", flush=True)

@@ -2,6 +2,9 @@
 
 import copy
 import json
+import pickle
+from collections import OrderedDict
+from functools import cache
 
 import pytest
 import torch
@@ -13,6 +16,7 @@ from torch.optim.swa_utils import AveragedModel
 
 import torchdeem
 from torchdeem import DEEM
+from torchdeem._estimators import wrappers
 
 X, OTHER = blobs(200)[0], blobs(60, seed=1)[0]
 
@@ -116,3 +120,53 @@ def test_a_fitted_value_can_be_read_in_compiled_code():
     torch.testing.assert_close(compiled(X), model(X) / 2)
     model.n_clusters_ = 4
     torch.testing.assert_close(compiled(X), model(X) / 4)
+
+
+@pytest.mark.parametrize("held", [torch.clone, torch.Tensor.numpy])
+def test_predictions_keep_leading_dimensions(make, held):
+    age = torch.linspace(0, 1, len(X))[:, None]
+    model = make(2).fit(X, covariates=age)
+    grid, ages = held(X.view(4, 10, 5, 5, 4)), held(age.view(4, 10, 5, 1))
+    for method in (model, model.predict, model.score_samples, model.outlier_scores):
+        flat = torch.as_tensor(method(X, age))
+        assert torch.equal(torch.as_tensor(method(grid, ages)), flat.unflatten(0, (4, 10, 5)))
+    assert model.bic(grid, ages) == model.bic(X, age)
+    trainable = model.to_trainable()
+    found = trainable(torch.as_tensor(grid), torch.as_tensor(ages))
+    assert torch.equal(found.flatten(0, 2), trainable(X, age))
+
+
+def test_the_default_count_follows_a_loaded_state():
+    data = blobs(120, k=4)[0]
+    state, default, chosen = DEEM(4, random_state=0).fit(data).state_dict(), DEEM(), DEEM(3)
+    default.load_state_dict(state)
+    chosen.load_state_dict(state)
+    assert default.fit(data).n_clusters_ == 4 and chosen.n_clusters == 3
+
+
+def test_an_estimator_built_for_a_loader_names_the_way_round():
+    with torch.device("meta"):
+        model = DEEM()
+    with pytest.raises(ValueError, match=r"from_pretrained.*load_state_dict"):
+        model.predict(X)
+
+
+def test_rounded_buffers_are_refused():
+    model = DEEM(random_state=0).fit(X)
+    for buffer in model.buffers():
+        buffer.data = buffer.bfloat16()  # As FSDP's mixed precision does.
+    with pytest.raises(ValueError, match="buffer_dtype"):
+        model.score_samples(X)
+
+
+def test_the_hook_for_wrappers_waits_for_an_estimator(monkeypatch):
+    hooks = OrderedDict()
+    pickled = pickle.dumps(DEEM())
+    monkeypatch.setattr(nn.modules.module, "_global_module_registration_hooks", hooks)
+    for build in (DEEM, lambda: pickle.loads(pickled)):
+        hooks.clear()
+        monkeypatch.setattr(wrappers, "_install_hook", cache(wrappers._install_hook.__wrapped__))
+        torchdeem.nn.OnlineDEEM(2, 3)
+        assert not hooks
+        build(), build()
+        assert len(hooks) == 1

@@ -17,7 +17,7 @@ from .._data.source import PerRow, Source
 from .._search.em import online, stream
 from .._search.finish.axes import model_axes
 from .._search.settings import Settings
-from . import arguments, fitting, quantiles, reporting, state
+from . import arguments, fitting, outputs, quantiles, reporting, state
 from .estimator import Estimator
 from .fitting import Data
 from .module import install
@@ -62,7 +62,8 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any, ranks:
     else:
         fitted, axes, values = _step(estimator, last, batch, settings)
     values["alternatives_"] = []
-    values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
+    if "labels_" not in values:
+        values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
     values["_gave_numpy"] = data.reader.gives_numpy
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
@@ -116,13 +117,14 @@ def _step(estimator: Estimator, last: Fitted, batch: Source, settings: Settings)
     )
     axes, knots = estimator._buffers.get("_axes"), estimator._distance_quantiles
     with fitting.computing(batch.device):
-        now, renewal = stream.stepped(so_far, batch, settings)
+        rows = online.about_centre(last.model, batch)
+        now, renewal = stream.stepped(so_far, rows, settings)
         if renewal is not None:
             reporting.require_representable(now.model)
             axes = model_axes(now.model)
         if renewal is not None and knots is not None:
             knots = quantiles.mixed(knots, renewal.distances.cpu().double().numpy(), renewal.rate)
-    values = {
+    values: dict[str, Any] = {
         "n_samples_seen_": now.seen,
         "n_iter_": estimator.n_iter_ + 1,
         "penalty_": estimator.penalty_ if now.penalty is None else now.penalty,
@@ -130,6 +132,11 @@ def _step(estimator: Estimator, last: Fitted, batch: Source, settings: Settings)
         "_distance_quantiles": knots,
         "_memory": now.memory,
     }
+    as_predicted = not batch.has_missing and batch.reader.dtype == batch.dtype
+    if as_predicted and now.regression is None and now.model.rule and rows.held is not None:
+        with fitting.computing(batch.device):  # The centred rows save a second pass over X.
+            labels = outputs.labels(outputs.logits(now.model)[0](rows.held))
+        values["labels_"] = state.ordinary(labels.to(batch.reader.device))
     if now.method != so_far.method:
         values |= {"method_": now.method, "_reason": "by the running statistics of a stream"}
     return Fitted(now.model, last.grid, now.regression), axes, values

@@ -109,6 +109,7 @@ class OnlineDEEM(nn.Module):
         with full_precision(x.device):
             state = self._state(dtype)
             seen = Expectation.of(state)
+            x = x - seen.center
             logits = seen.logits(x) / self.temperature
             if self.training and (x.shape[0] or self.group is not None):
                 logits = self._learn(state, seen, x.detach(), logits)

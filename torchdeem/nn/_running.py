@@ -118,8 +118,8 @@ class Expectation:
         return cls(covariance, center, offsets, rule)
 
     def logits(self, x: Tensor) -> Tensor:
-        """Return the (n, K) logits of `x` (n, p)."""
-        return torch.addmm(self.rule.intercept[0], x - self.center, self.rule.coef[0].T)
+        """Return the (n, K) logits of `x` (n, p), which is measured from the centre."""
+        return torch.addmm(self.rule.intercept[0], x, self.rule.coef[0].T)
 
 
 def advanced(
@@ -136,7 +136,7 @@ def advanced(
     Args:
         state: the statistics so far.
         seen: their E-step.
-        x: (n, p) finite rows.
+        x: (n, p) finite rows, measured from that step's centre.
         labels: (n,) their clusters.
         weight: (n,) one for the rows that count, and zero for the others.
         keep: the share of the old statistics that stays.
@@ -146,14 +146,15 @@ def advanced(
         The new statistics.
     """
     k = len(state.sizes)
-    counts, sums = total(group_sums(x - seen.center, labels, k, weight))
-    batch = Statistics(counts, torch.addcdiv(seen.center, sums, _positive(counts)[:, None]), (), ())
-    both = Statistics(state.sizes * keep, state.means, (), ()) + batch
-    residuals = (x - both.means.index_select(0, labels)).mul_(weight[:, None])
+    counts, sums = total(group_sums(x, labels, k, weight))
+    divisor = _positive(counts)[:, None]
+    batch = Statistics(counts, sums / divisor, (), ())
+    both = Statistics(state.sizes * keep, seen.offsets, (), ()) + batch
+    residuals = both.means.index_select(0, labels).sub_(x).mul_(-weight[:, None])
 
     normals = seen.covariance.solve(state.cuts)
     lengths = _positive(torch.linalg.vecdot(normals, state.cuts)).sqrt()
-    along = torch.linalg.vecdot(residuals, normals.index_select(0, labels)) / lengths[labels]
+    along = (normals / lengths[:, None]).index_select(0, labels).mul_(residuals).sum(1)
     # One step of the power method for each cluster, with signs in place of the projections.
     pulls = group_sums(residuals, labels, k, weight.copysign(along))[1]
     reach = group_sums(along.abs()[:, None], labels, k, None)[1][:, 0]
@@ -162,13 +163,11 @@ def advanced(
     fresh = (counts - counts / both.sizes.clamp_min(1)).sum()  # Each mean uses up one row.
     freedom = state.freedom * keep + fresh
     factors = _blended(state, seen, squares, fresh, freedom)
-    cuts = state.cuts.lerp(
-        pulls / _positive(counts)[:, None], (counts / (both.sizes + 1))[:, None]
-    )
+    cuts = state.cuts.lerp(pulls / divisor, (counts / (both.sizes + 1))[:, None])
     idle = (state.idle + counts.sum()) * (counts == 0)
     reach = state.reach * keep + reach
     turn = (state.turn.round() + _TRIED) % k
-    state = Running(both.sizes, both.means, factors, freedom, cuts, reach, idle, turn)
+    state = Running(both.sizes, both.means + seen.center, factors, freedom, cuts, reach, idle, turn)
     return _revived(_merged_and_split(state, seen, lengths), lengths)
 
 
@@ -212,7 +211,8 @@ def _merged_and_split(state: Running, seen: Expectation, lengths: Tensor) -> Run
     distances = (logits + half_squares[tried, None]) * -2
     own = sizes[tried, None]
     costs = distances * own * sizes / _positive(own + sizes)  # Ward's criterion
-    barred = (own >= sizes + (tried[:, None] > numbers) * 1e-3) | (own == 0)
+    # The smaller of a pair gives up its number. Of two equal ones, either may.
+    barred = (own > sizes) | (own == 0) | (tried[:, None] == numbers)
     cost, pair = costs.masked_fill(barred, math.inf).flatten().min(0, keepdim=True)
     freed, heir = tried[pair // k], pair % k
 

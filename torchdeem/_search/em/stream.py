@@ -1,8 +1,8 @@
 """What one batch does to the model of a stream.
 
-Every batch moves the weights, the means and the rule's borders. Decomposing a large covariance costs
-as much as thousands of rows do, so all that needs it is *renewed* only now and then, on a share of
-the rows since the last time.
+Every batch moves the weights, the means and the rule's borders. Decomposing a large covariance
+costs as much as thousands of rows do, so all that needs it is *renewed* only now and then, on a
+share of the rows since the last time.
 
 A stream starts from a fit, whose rule may have been fitted to labels. Such a rule cannot follow
 clusters that turn into others. So a stream that forgets, or whose fit only cut one cloud, is
@@ -73,13 +73,13 @@ class Renewal:
     rate: float  # the weight of those rows
 
 
-def stepped(stream: Stream, batch: Source, settings: Settings) -> tuple[Stream, Renewal | None]:
-    """Take in the uncentred `batch`."""
-    before, rows = stream.model, online.about_centre(stream.model, batch)
+def stepped(stream: Stream, rows: Source, settings: Settings) -> tuple[Stream, Renewal | None]:
+    """Take in a batch of `rows` about the model's centre."""
+    before = stream.model
     memory = stream.memory or Memory(stream.seen, torch.zeros_like(before.mixture.weights[0]))
-    rate = _rate(batch, stream.seen, memory.rows, settings.decay)
-    since, kept = memory.since + batch.total, memory.kept * (1 - rate)
-    memory = replace(memory, rows=batch.total / rate, since=since, kept=kept)
+    rate = _rate(rows, stream.seen, memory.rows, settings.decay)
+    since, kept = memory.since + rows.total, memory.kept * (1 - rate)
+    memory = replace(memory, rows=rows.total / rate, since=since, kept=kept)
     usual = online.without_outliers(before, rows) if settings.robust else rows
     due = not settings.searches or since >= _renewal_rows(before.mixture)
 
@@ -109,7 +109,7 @@ def stepped(stream: Stream, batch: Source, settings: Settings) -> tuple[Stream, 
     if stream.regression is not None:
         model, regression = online.next_regression(stream.model, usual, stream.seen, rate)
         stream = replace(stream, model=model, regression=regression)
-    return replace(stream, seen=stream.seen + batch.total), renewal
+    return replace(stream, seen=stream.seen + rows.total), renewal
 
 
 def _rate(batch: Source, seen: float, remembered: float, decay: float | None) -> float:
@@ -169,7 +169,9 @@ def _renewed(
         return replace(stream, model=model, memory=memory)
     if recent is not rows:  # The means have already seen the rows that waited.
         new = _means_of(model, online.without_outliers(model, rows))
-        mixture = replace(online.with_moved_means(model.mixture, new, rate), factors=mixture.factors)
+        mixture = replace(
+            online.with_moved_means(model.mixture, new, rate), factors=mixture.factors
+        )
     model = Model(model.center, mixture, online.next_rule(model, mixture, penalty, settings))
     return replace(stream, model=model, penalty=penalty, memory=memory)
 
@@ -232,6 +234,7 @@ def _by_running_statistics(
     state = replace(state, sizes=mixture.weights[0] * total, means=mixture.means[0])
     weight = x.new_ones(len(x)) if batch.per_row.weight is None else batch.per_row.weight
     seen, keep = Expectation.of(state), batch.total * (1 / rate - 1) / total
+    x = x - seen.center
     state = advanced(state, seen, x, seen.logits(x).argmax(1), weight, keep, batch.ranks.add)
     now = Expectation.of(state)
     rule = Rule(now.rule.coef, now.rule.intercept - now.rule.coef @ now.center)

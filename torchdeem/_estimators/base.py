@@ -18,7 +18,7 @@ from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
-from . import arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
+from . import arguments, fitting, outputs, quantiles, saving, state, streaming
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -74,19 +74,21 @@ class MixtureEstimator(ScikitLearnEstimator):
         mask: Any = None,
         covariates: Any = None,
         reference: Any = None,
+        group: Any = None,
     ) -> Self:
         """Take one step of online EM on a batch. `labels_` then describes that batch.
 
         A stream's first rows are kept and fitted afresh each time their number doubles, so that a
         small or lopsided first batch does no lasting harm. It sets the `mask`, and the coding of
-        the `covariates`.
+        the `covariates`. With a `torch.distributed` process `group`, `X` is this rank's share of
+        the batch.
         """
         if reference is not None or "reference_mean_" in self._buffers:
             raise ValueError(
                 "partial_fit cannot take a reference, or go on from a fit that had one: subtypes "
                 "are sought in all samples at once. Use fit, which also reads a Dataset in chunks."
             )
-        streaming.partial_fit(self, X, mask, covariates)
+        streaming.partial_fit(self, X, mask, covariates, Ranks(group))
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
@@ -218,6 +220,7 @@ class MixtureEstimator(ScikitLearnEstimator):
             if not ordered:
                 warnings.simplefilter("ignore", OrderWarning)
             values = self.score_samples(X, **arguments.given(covariates=covariates))
+        values = values.reshape(-1)
         if not len(values):
             raise ValueError("X is empty, so it has no score. Pass at least one sample.")
         return torch.as_tensor(values, device="cpu").double()
@@ -294,6 +297,3 @@ class MixtureEstimator(ScikitLearnEstimator):
     def extra_repr(self) -> str:
         fitted = f"; {self.summary()}" if self.__sklearn_is_fitted__() else ""
         return self._changed_params() + fitted
-
-
-wrappers.prepare_wrappers()

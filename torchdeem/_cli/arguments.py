@@ -27,6 +27,8 @@ _EXAMPLES = {
     "predict": [
         "predict results/model.pt new.npy --out labels.csv",
         "predict results new_scans --participants new.tsv",
+        "predict results new_site --participants new.tsv --reference diagnosis=control \\\n"
+        "      --out new.csv",
     ],
 }
 _EXIT_CODES = "exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted"
@@ -158,12 +160,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=LEVEL",
         help="the controls, such as diagnosis=control: find subtypes of the others against them",
     )
-    add(
-        "--subjects",
-        metavar="COLUMN",
-        help="the column that tells which samples are of one person or family, and so count once "
-        "in the tests (default: the participant's id)",
-    )
+    _add_subjects(add)
     add(
         "--stability",
         type=values.count,
@@ -184,8 +181,35 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a model.pt written by fit, or its folder")
     add("data", type=Path, metavar="DATA", help=_DATA)
     add("--out", type=Path, metavar="FILE", help="the CSV file to write (default: standard output)")
+    add = parser.add_argument_group("a study").add_argument
     _add_participants(add)
+    add(
+        "--reference",
+        type=values.reference,
+        metavar="COLUMN=LEVEL",
+        help="the new cohort's controls: learn a new site's effect from them, and test whether "
+        "the subtypes replicate",
+    )
+    add(
+        "--adapt",
+        action="store_true",
+        help="the same without controls: learn a new site's effect from all its samples, and test",
+    )
+    _add_subjects(add)
+    add("--seed", type=values.seed, default=0, help="seed of the test (default: 0)")
     _add_input(parser)
+    # Scripts may hold these abbreviations, which --reference would make ambiguous.
+    add = parser.add_argument
+    add("--r", "--re", dest="resize", type=values.picture_size, help=argparse.SUPPRESS)
+
+
+def _add_subjects(add: Callable[..., object]) -> None:
+    add(
+        "--subjects",
+        metavar="COLUMN",
+        help="the column that tells which samples are of one person or family, and so count once "
+        "in the tests (default: the participant's id)",
+    )
 
 
 def _add_participants(add: Callable[..., object]) -> None:

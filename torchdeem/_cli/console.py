@@ -12,6 +12,8 @@ _FLAGS = {  # The estimators name their arguments; people here know them as flag
     r"\bmax_iter( or tol)?\b": "--max-iter",
     r"\bn_clusters\b(?!_)=?": "-k ",
     r"\breference (?=marks|leaves|out\b)": "--reference ",
+    r"\bUse model\.adapted\b": "Pass --reference, or without controls --adapt,",
+    r"\breference=(?=[ ,])": "--reference",
     r"\bin alternatives_": "listed in the report",
 }
 

@@ -17,16 +17,21 @@ class Reference:
     notes: list[str]
 
 
+def require_table(args: argparse.Namespace) -> None:
+    """Refuse a `--reference` that has no table to look in."""
+    if args.reference is not None and args.participants is None:
+        raise ValueError(
+            f"--reference needs a table with the column {args.reference[0]}. Pass it as "
+            "--participants, with a row for each sample."
+        )
+
+
 def check_reference_flags(args: argparse.Namespace) -> None:
     """Refuse, before the data is read, what the search against controls cannot take."""
     if args.reference is None:
         return
     column = args.reference[0]
-    if args.participants is None:
-        raise ValueError(
-            f"--reference needs a table with the column {column}. Pass it as --participants, with "
-            "a row for each sample."
-        )
+    require_table(args)
     if column.casefold() in map(str.casefold, args.covariates or ()):
         raise ValueError(
             f"Adjusting for {column} would remove the difference from the controls. Leave it out "

@@ -114,9 +114,10 @@ def _effects(model: DEEM, labels: Labels, study: Study, used: np.ndarray) -> np.
     k, center = model.n_clusters_, model.center_.cpu().double().numpy().ravel()[used]
     design, slopes = np.empty((len(labels.clusters), 0)), np.empty((0, len(used)))
     coded = encode(study.covariates, model._covariate_coding)
-    if coded is not None and model.covariate_effects_ is not None:
-        design = (coded - coded.mean(0)).numpy()
-        slopes = model.covariate_effects_.cpu().flatten(1).numpy()[:, used]
+    fitted = model._fitted()
+    if coded is not None and fitted.regression is not None:
+        design = fitted.regression.centred(coded).cpu().double().numpy()
+        slopes = fitted.grid.entries(fitted.regression.effects).cpu().flatten(1).numpy()[:, used]
     groups = np.r_[:k, -1]  # The controls come last, and may be none.
     counts, sums, squares = np.zeros((3, k + 1, len(used)))
     for rows, x in chunks(labels.samples.x):

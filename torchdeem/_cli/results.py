@@ -77,7 +77,7 @@ def analyse(
     given = {"mask": samples.mask, "reference": study.controls}
     arguments = study.adjusted | {name: value for name, value in given.items() if value is not None}
     started = time.perf_counter()
-    with _collected_warnings() as notes:
+    with collected_warnings() as notes:
         model.fit(samples.x, **arguments)
     seconds = time.perf_counter() - started
     print(f"Fitted in {seconds:.1f} s.", flush=True)
@@ -120,7 +120,7 @@ def _test(
         why = "Nothing was tested, because of --no-test."
         return None, verdict.one_cluster(model) if lone else verdict.untested(why)
     try:
-        with _collected_warnings() as remarks:
+        with collected_warnings() as remarks:
             rounds = progress(FOLDS, "Testing")
             test = _significance(model, samples.x, rounds, model.random_state, **arguments)
     except Exception as error:  # The test is not worth the fit that it judges.
@@ -128,9 +128,7 @@ def _test(
         return None, verdict.untested("Nothing was tested, because the test failed.")
     if lone:
         return test, verdict.one_cluster(model)
-    if few := [remark for remark in remarks if "too few to tell" in remark]:
-        return test, verdict.too_few(few[0])
-    return test, verdict.judge(model, test)
+    return test, verdict.too_few(remarks) or verdict.judge(model, test)
 
 
 def _refit(
@@ -147,7 +145,7 @@ def _refit(
 
 
 @contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     """Yield a list that holds the block's distinct warnings once it has ended."""
     texts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:

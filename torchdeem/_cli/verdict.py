@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from .. import DEEM
+from .. import DEEM, TensorGMM
 from .._readers.wording import some
 from ..metrics import Significance
 from .associations import LEVEL, spell_p
@@ -38,19 +38,22 @@ def untested(why: str) -> Verdict:
     )
 
 
-def one_cluster(model: DEEM) -> Verdict:
+def one_cluster(model: DEEM | TensorGMM) -> Verdict:
     if model.n_clusters == 1:
         return Verdict("negative", "One cluster, as asked.", "There is nothing to test.")
     text = "The search found no grouping beyond chance. That is no proof that there is none."
     return Verdict("negative", "No clusters were found.", text)
 
 
-def too_few(why: str) -> Verdict:
-    headline = "Too few samples to tell whether the clusters are real."
-    return Verdict("negative", headline, f"{why} Do not report them as a finding.")
+def too_few(remarks: list[str]) -> Verdict | None:
+    """Return the verdict where one of the test's warnings says that it could not run."""
+    if why := next((remark for remark in remarks if "too few to tell" in remark), None):
+        headline = "Too few samples to tell whether the clusters are real."
+        return Verdict("negative", headline, f"{why} Do not report them as a finding.")
+    return None
 
 
-def judge(model: DEEM, test: Significance) -> Verdict:
+def judge(model: DEEM | TensorGMM, test: Significance) -> Verdict:
     """Give one of three answers: distinct, not one normal cloud, or no evidence."""
     k, p = model.n_clusters_, spell_p(test.p_value)
     if test.p_reference is not None:
@@ -66,7 +69,7 @@ def judge(model: DEEM, test: Significance) -> Verdict:
     )
 
 
-def _against_controls(model: DEEM, test: Significance, p_reference: float) -> Verdict:
+def _against_controls(model: DEEM | TensorGMM, test: Significance, p_reference: float) -> Verdict:
     k, p = model.n_clusters_, spell_p(test.p_value)
     if p_reference >= LEVEL:
         return Verdict(

@@ -35,6 +35,10 @@ class Column:
     def is_text(self) -> bool:
         return self.values.dtype.kind == "U"
 
+    @property
+    def text(self) -> np.ndarray:
+        return self.values if self.is_text else _as_text(self.values)
+
 
 Table = dict[str | int, Column]
 
@@ -91,10 +95,6 @@ def encode(covariates: Any, coding: Coding | None, lazy: bool = False) -> Tensor
             raise ValueError("The model was fitted without covariates. Leave them out, or refit.")
         return None
     names = [term["name"] for term in coding]
-    if covariates is None:
-        raise ValueError(
-            f"The model was fitted with the covariates {names}. Pass them as covariates=."
-        )
     numeric = not any(term["levels"] for term in coding)
     if (
         lazy
@@ -103,6 +103,29 @@ def encode(covariates: Any, coding: Coding | None, lazy: bool = False) -> Tensor
         and covariates.shape[1:] == (len(names),)
     ):
         return covariates
+    return coded(_matched(covariates, coding), coding)
+
+
+def with_new_levels(covariates: Any, coding: Coding) -> Coding:
+    """Return `coding` with the levels that only `covariates` has, after those of each term."""
+    table, wider = _matched(covariates, coding) if coding else {}, []
+    for term in coding:
+        name, levels = term["name"], term["levels"]
+        wider.append(Term(name=name, levels=levels and levels + _unseen(table[name], levels)))
+    return wider
+
+
+def _unseen(column: Column, levels: list[str]) -> list[str]:
+    return sorted(set(column.text.tolist()) - set(levels))
+
+
+def _matched(covariates: Any, coding: Coding) -> Table:
+    """Find the columns of `coding` among `covariates`, by name or else by position."""
+    names = [term["name"] for term in coding]
+    if covariates is None:
+        raise ValueError(
+            f"The model was fitted with the covariates {names}. Pass them as covariates=."
+        )
     given = _columns(covariates)
     if isinstance(names[0], str) and any(isinstance(name, str) for name in given):
         if missing := [name for name in names if name not in given]:
@@ -113,7 +136,7 @@ def encode(covariates: Any, coding: Coding | None, lazy: bool = False) -> Tensor
             f"covariates has {len(given)} columns, but the model was fitted with {len(names)}: "
             f"{names}. Pass one row a sample."
         )
-    return coded(read_table(dict(zip(names, given.values(), strict=True))), coding)
+    return read_table(dict(zip(names, given.values(), strict=True)))
 
 
 def coded(table: Table, coding: Coding) -> Tensor:
@@ -126,13 +149,12 @@ def coded(table: Table, coding: Coding) -> Tensor:
         if levels is None:
             parts.append(column.values.astype(float)[:, None])
             continue
-        values = column.values if column.is_text else _as_text(column.values)
-        if new := sorted(set(values.tolist()) - set(levels)):
+        if new := _unseen(column, levels):
             raise ValueError(
                 f"The covariate {name!r} has the new level(s) {new}, whose effect is unknown: the "
-                f"fit saw {levels}. Refit with samples of every level."
+                f"fit saw {levels}. Use model.adapted to estimate it from the new samples."
             )
-        parts.append(values[:, None] == np.array(levels[1:]))
+        parts.append(column.text[:, None] == np.array(levels[1:]))
     return torch.from_numpy(np.hstack(parts).astype(float))
 
 

@@ -1,10 +1,11 @@
-"""The linear effects of covariates, which a source takes out of its rows."""
+"""The effects of covariates, which a source takes out of its rows."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._splines import Splines
 from .coding import constant
 from .ranks import Ranks
 
@@ -12,19 +13,43 @@ _COLLINEAR = 1e-6  # the least eigenvalue of the covariates' correlations
 
 
 @dataclass(frozen=True, eq=False)
+class Curves:
+    """c further columns for a regression, each a spline of one of its d coded covariates."""
+
+    origin: Tensor  # (d,)
+    loadings: Tensor  # (c, d): each row picks a covariate, and divides by its standard deviation
+    splines: Splines
+
+    def appended(self, z: Tensor) -> Tensor:
+        """Return the covariates `z` (n, d) and then the curves, as precise as `z` or more so."""
+        z = z.to(torch.promote_types(z.dtype, self.origin.dtype))
+        standard = _centred(z, self.origin) @ self.loadings.T
+        return torch.cat([z, self.splines(standard).to(z.device).to(z.dtype)], 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Regression:
-    """Sample i has the mean of its cluster, plus (z_i - center) @ effects."""
+    """Sample i has the mean of its cluster, plus (z_i - center) @ effects.
+
+    The q columns of z_i are the coded covariates, and then any `curves` of them.
+    """
 
     center: Tensor  # (q,)
     covariance: Tensor  # (q, q), of the covariates
     effects: Tensor  # (q, p)
+    curves: Curves | None = None
 
     def centred(self, z: Tensor) -> Tensor:
-        """Covariates (n, q) less their centre, in their own precision, then on our device."""
-        return (z - self.center.to(z.device)).to(self.center.dtype).to(self.center.device)
+        """Return the (n, q) centred columns for the coded covariates `z`."""
+        return _centred(z if self.curves is None else self.curves.appended(z), self.center)
 
     def residuals(self, x: Tensor, centred: Tensor) -> Tensor:
         return x.addmm(centred, self.effects, alpha=-1)
+
+
+def _centred(z: Tensor, center: Tensor) -> Tensor:
+    """Subtract in the precision of `z`, then go to the dtype and the device of `center`."""
+    return (z - center.to(z.device)).to(center.dtype).to(center.device)
 
 
 def covariate_moments(

@@ -18,7 +18,7 @@ from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
-from . import arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
+from . import adapting, arguments, fitting, outputs, quantiles, saving, state, streaming, wrappers
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -52,8 +52,8 @@ class MixtureEstimator(ScikitLearnEstimator):
 
         `y` is ignored. `sample_weight` (n,) counts as repeats of each sample. `known_labels` (n,)
         fixes the clusters of some samples, with -1 for the rest. Only the entries in the `mask`
-        (p1, ..., pM) have a say. The linear effects of `covariates`, an (n, q) array, a data frame
-        or a mapping of columns, are estimated with the clusters; every later call then needs them.
+        (p1, ..., pM) have a say. The effects of `covariates`, an (n, q) array, a data frame or a
+        mapping of columns, are estimated with the clusters; every later call then needs them.
         With a `torch.distributed` process `group`, `X` is this rank's shard. `reference` (n,) is
         true for controls: the clusters are then subtypes of the others, by how they depart from
         those. If the fit fails, the model stays as it was.
@@ -79,7 +79,7 @@ class MixtureEstimator(ScikitLearnEstimator):
 
         A stream's first rows are kept and fitted afresh each time their number doubles, so that a
         small or lopsided first batch does no lasting harm. It sets the `mask`, and the coding of
-        the `covariates`.
+        the `covariates`, whose effects are straight unless `fit` came first and found curves.
         """
         if reference is not None or "reference_mean_" in self._buffers:
             raise ValueError(
@@ -104,6 +104,32 @@ class MixtureEstimator(ScikitLearnEstimator):
             return transform(X, **arguments.given(covariates=fit_arguments.get("covariates")))
 
         return fit_transform
+
+    def adapted(self: Self, X: Any, *, covariates: Any, reference: Any = None) -> Self:
+        """Return a copy that also knows the new levels in `covariates`, such as another site.
+
+        Only the effects of those levels are estimated. The rule, and so every prediction at a level
+        that the fit saw, stays as it is.
+
+        Args:
+            X: New samples, among which are those of the new levels.
+            covariates: Their covariates, with the columns of the fit.
+            reference: (n,) true for controls, if the model was fitted with some. A new level's
+                effect is then what brings its controls to the fit's. Without controls it comes
+                from all rows of that level, which must hold more than one of the clusters.
+
+        Returns:
+            The adapted model. This one does not change.
+
+        Example:
+            >>> site = np.repeat(["A", "B", "C"], 40)
+            >>> X = torch.randn(120, 4, 5) + 6 * (torch.arange(120) % 2)[:, None, None]
+            >>> X[80:] += 9
+            >>> model = DEEM(2).fit(X[:80], covariates={"site": site[:80]})
+            >>> model.adapted(X[80:], covariates={"site": site[80:]}).covariate_names_
+            ['site=B', 'site=C']
+        """
+        return adapting.adapted(self, X, covariates, reference)
 
     # The rule
 
@@ -181,8 +207,8 @@ class MixtureEstimator(ScikitLearnEstimator):
 
     def bic(self, X: Any, covariates: Any = None) -> float:
         """Minus twice the log-likelihood, plus log n for each parameter. Lower is better."""
-        values = self._log_densities(X, covariates)
-        effects = 0 if self.covariate_effects_ is None else self.covariate_effects_.count_nonzero()
+        values, regression = self._log_densities(X, covariates), self._fitted().regression
+        effects = 0 if regression is None else regression.effects.count_nonzero()
         return float(-2 * values.sum()) + math.log(len(values)) * (
             self._parameter_count() + int(effects)
         )
@@ -259,6 +285,16 @@ class MixtureEstimator(ScikitLearnEstimator):
     def covariate_names_(self) -> list[str]:
         """A name for each row of `covariate_effects_`, such as "age" or "site=B"."""
         return coded_names(self._covariate_coding or [])
+
+    @property
+    def covariate_curves_(self) -> dict[str, dict[str, Tensor]]:
+        """The covariates whose effect is curved, by name.
+
+        Each has its "knots" (k,), and the "effects" (k, p1, ..., pM) that its curve adds there to
+        the straight line of `covariate_effects_`. The curve is the natural spline through them.
+        """
+        names = self.covariate_names_
+        return {names[column]: table for column, table in state.curve_tables(self._buffers).items()}
 
     @property
     def feature_names_in_(self) -> np.ndarray:

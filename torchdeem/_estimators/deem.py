@@ -40,9 +40,12 @@ class DEEM(MixtureEstimator):
             one floating tensor, and a tuple's first entry.
         min_cluster_size: the fewest samples of a cluster. With `"auto"` or a range, smaller ones
             join the others; with one K, they raise an error.
+        smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
+            its effect to be curved; `False` keeps all effects straight.
     """
 
     min_cluster_size: int | None = None  # Older pickles have none of their own.
+    smooth_covariates: bool | str = "auto"
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class DEEM(MixtureEstimator):
         verbose: bool | str = "auto",
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
+        smooth_covariates: bool | str = "auto",
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -83,12 +87,14 @@ class DEEM(MixtureEstimator):
         self.verbose = verbose
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
+        self.smooth_covariates = smooth_covariates
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))
 
     def _settings(self) -> Settings:
-        settings = super()._settings()
+        smooth = arguments.choice("smooth_covariates", self.smooth_covariates, ("auto", False))
+        settings = replace(super()._settings(), smooth=bool(smooth))
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

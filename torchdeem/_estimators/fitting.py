@@ -25,6 +25,7 @@ from .._data.source import PerRow, Source
 from .._data.validation import open_source, with_covariates
 from .._search import fit as search
 from .._search.controls import fit_against_controls
+from .._search.prepare.curves import find_curves
 from .._search.settings import Settings
 from . import arguments, calibration, outputs, reporting, state
 from .estimator import Estimator
@@ -58,6 +59,8 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     ranks.require_same(settings.terms() | {"dtype": str(estimator.dtype)})
     data = read_data(estimator, X, settings, ranks, **given)
     source = source_of(estimator, data, ranks)
+    if settings.smooth and data.per_row.covariates is not None:
+        source = _with_curves(source, data.per_row.covariates, coded_names(data.coding), settings)
     fitted, outcome, values = run_fit(estimator, source, settings)
     labels = ranks.each(lambda: final_labels(fitted, source, data.per_row.covariates))
     if (controls := data.per_row.reference) is not None:
@@ -193,6 +196,19 @@ def source_of(estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | Non
         return source
     names, regression = coded_names(data.coding), like.regression if like else None
     return with_covariates(source, data.per_row.covariates, names, regression)
+
+
+def _with_curves(source: Source, z: Tensor, names: list[str], settings: Settings) -> Source:
+    """Add a spline for each of the coded covariates `z` whose effect is curved."""
+    with computing(source.device):
+        curves = find_curves(source, settings)
+    if curves is None:
+        return source
+    curves = map_tensors(state.ordinary, curves)
+    bent = [f"the curve of {names[column]}" for column in curves.loadings.argmax(1).tolist()]
+    source = with_covariates(source, curves.appended(z), names + bent, None)
+    assert source.regression is not None
+    return source.regressed(replace(source.regression, curves=curves))
 
 
 @contextmanager

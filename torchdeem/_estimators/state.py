@@ -14,24 +14,27 @@ from .._algebra.modes import Dims, Factors
 from .._algebra.precision import full_precision
 from .._algebra.records import Mixture, Model, Rule
 from .._data.arrays import MAX_MODE_SIZE, MAX_MODES
-from .._data.covariates import Regression
+from .._data.covariates import Curves, Regression
 from .._data.grid import Grid
 from .._errors import unformed
+from .._splines import Splines
 from . import details
 
 _FACTORS = tuple(f"_covariance_{mode}" for mode in range(MAX_MODES))
 _REGRESSION = ("_covariate_center", "_covariate_covariance", "covariate_effects_")
+_CURVES = ("_curve_origin", "_curve_loadings", "_curve_knots", "_curve_pieces", "_curve_effects")
 BUFFERS = (
     *("center_", "weights_", "means_", *_FACTORS),
     *("coef_", "intercept_", "_axes"),  # unless each cluster has its own covariance
     "_fit_mask",  # 1 inside and 0 outside, so that every buffer can be averaged
     *_REGRESSION,
     "reference_mean_",  # since version 3
+    *_CURVES,  # since version 4
 )
 
 
 def factors(buffers: Mapping[str, Any]) -> tuple[Tensor, ...]:
-    """One for each mode. A long vector has one of low rank, or several if it is folded into a grid."""
+    """One for each mode. A long vector has one of low rank, or several if it is folded."""
     return tuple(buffers[name] for name in _FACTORS if name in buffers)
 
 
@@ -80,9 +83,14 @@ def input_buffers(fitted: Fitted) -> dict[str, Tensor]:
     grid, regression, buffers = fitted.grid, fitted.regression, {}
     if grid.mask is not None:
         buffers["_fit_mask"] = grid.mask.view(grid.dims).to(fitted.model.center.dtype)
-    if regression is not None:
-        parts = regression.center, regression.covariance, grid.entries(regression.effects)
-        buffers |= zip(_REGRESSION, parts, strict=True)
+    if regression is None:
+        return buffers
+    effects = grid.entries(regression.effects)
+    if (curves := regression.curves) is not None:
+        effects, bends = effects.split([len(curves.origin), len(curves.loadings)])
+        shape = curves.origin, curves.loadings, curves.splines.knots, curves.splines.pieces
+        buffers |= zip(_CURVES, (*shape, bends), strict=True)
+    buffers |= zip(_REGRESSION, (regression.center, regression.covariance, effects), strict=True)
     return buffers
 
 
@@ -118,7 +126,32 @@ def to_regression(buffers: Mapping[str, Any], grid: Grid, dtype: torch.dtype) ->
     if "covariate_effects_" not in buffers:
         return None
     center, covariance, effects = (buffers[name].to(dtype) for name in _REGRESSION)
-    return Regression(center, covariance, grid.padded(effects.flatten(1)))
+    curves = None
+    if "_curve_effects" in buffers:
+        origin, loadings, knots, pieces, bends = (buffers[name].to(dtype) for name in _CURVES)
+        curves, effects = (
+            Curves(origin, loadings, Splines(knots, pieces)),
+            torch.cat([effects, bends]),
+        )
+    return Regression(center, covariance, grid.padded(effects.flatten(1)), curves)
+
+
+def curve_tables(buffers: Mapping[str, Any]) -> dict[int, dict[str, Tensor]]:
+    """Return the knots of each curved covariate, and what its curve adds to the line there."""
+    if "_curve_effects" not in buffers:
+        return {}
+    origin, loadings, knots, pieces, bends = (buffers[name] for name in _CURVES)
+    scales, columns = loadings.max(1)
+    tables = {}
+    for column in columns.unique().tolist():
+        own = columns == column
+        places = knots[own][0].unique()
+        heights = pieces[own][:, 1 : 1 + len(places), 0]
+        tables[column] = {
+            "knots": origin[column] + places / scales[own][0],
+            "effects": torch.tensordot(heights.T, bends[own], 1),
+        }
+    return tables
 
 
 def decode(state: Mapping[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -153,5 +186,9 @@ def _shapes(state: Mapping[str, Any], values: dict[str, Any]) -> dict[str, Dims]
     shapes |= {name: dims for name in ("_fit_mask", "reference_mean_") if name in state}
     if values["_covariate_coding"]:
         q = len(state["_covariate_center"])
-        shapes |= zip(_REGRESSION, [(q,), (q, q), (q, *dims)], strict=True)
+        c, knots = state["_curve_knots"].shape if "_curve_knots" in state else (0, 0)
+        shapes |= zip(_REGRESSION, [(q,), (q, q), (q - c, *dims)], strict=True)
+        if c:
+            curves = [(q - c,), (c, q - c), (c, knots), (c, knots + 1, 4), (c, *dims)]
+            shapes |= zip(_CURVES, curves, strict=True)
     return shapes

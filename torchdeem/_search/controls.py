@@ -1,4 +1,4 @@
-"""A fit against controls: the search for subtypes, then effects, means and covariance on all rows."""
+"""A fit against controls: the search for subtypes, then the model on all rows."""
 
 from dataclasses import replace
 

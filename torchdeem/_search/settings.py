@@ -44,6 +44,7 @@ class Settings:
     schedule: Callable[[int], float] | None = None
     shrinkage: float | None = None
     min_size: int | None = None  # the fewest rows of a cluster
+    smooth: bool = False  # whether a covariate whose effect is curved gets a spline
     init: str = "auto"  # or the one start to use
     n_init: int = 1
     max_iter: int | None = None
@@ -79,6 +80,7 @@ class Settings:
             "method": self.algorithm,
             "warm_start": bool(self.previous),
             "min_cluster_size": self.min_size,
+            "smooth_covariates": self.smooth,
         }
         return {name: getattr(self, name) for name in names} | others
 

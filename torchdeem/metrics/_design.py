@@ -2,20 +2,17 @@
 
 import numpy as np
 
-from .._splines import natural_basis, quantile_knots
-
-_ROWS_A_COLUMN = 5  # Curves get fewer knots where they would leave less than this.
+from .._splines import knot_count, natural_basis, quantile_knots
 
 
 def with_curves(coded: np.ndarray, n_subjects: int) -> np.ndarray:
     """Replace each quantity among the `coded` covariates (n, q) by a natural spline of it.
 
     A test cannot wait for the data to show a curve: one that is too faint to see in any entry can
-    still pass for a disease. The knots grow as the fifth root of the subjects, the usual rate.
+    still pass for a disease.
     """
     curved = [len(np.unique(column)) > 2 for column in coded.T]
-    room = (n_subjects // _ROWS_A_COLUMN - curved.count(False)) // max(sum(curved), 1)
-    count = max(2, min(round(2 * n_subjects**0.2), room + 1))
+    count = knot_count(n_subjects, sum(curved), curved.count(False))
     columns = [
         natural_basis(column, quantile_knots(column, count)) if bends else column[:, None]
         for column, bends in zip(coded.T, curved, strict=True)

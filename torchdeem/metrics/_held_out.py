@@ -90,6 +90,8 @@ def _refit(
     arguments |= {"n_clusters": k, "warm_start": False, "verbose": False, "random_state": seed}
     if "min_cluster_size" in arguments:
         arguments["min_cluster_size"] = None
+    if "smooth_covariates" in arguments:  # These covariates hold their splines already.
+        arguments["smooth_covariates"] = False
     given = {
         "sample_weight": cohort.weight * taught,
         "known_labels": known_labels,

@@ -45,7 +45,7 @@ class Rays:
 
     @property
     def loadings(self) -> Tensor:
-        """Each patient's severity in the row of their subtype, shrunk halfway to 1 for its noise."""
+        """Each patient's severity in their subtype's row, shrunk halfway to 1 for its noise."""
         return self.members * ((self.scores + 1) / 2).clamp(0.5, 1.5)
 
 

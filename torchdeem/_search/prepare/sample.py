@@ -31,7 +31,7 @@ def prepare(sample: Source, settings: Settings) -> Source:
 
 
 def _with_entry_means(sample: Source, settings: Settings) -> Source:
-    """Fill each missing entry with its mean. Outliers, which show once that is done, have no say."""
+    """Fill each missing entry with its mean. Outliers, which show after that, have no say."""
     if not sample.has_missing:
         return sample
 

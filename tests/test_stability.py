@@ -1,6 +1,6 @@
 """`metrics.stability`."""
 
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -60,13 +60,15 @@ def test_the_measures_are_those_of_the_refits():
     assert found.overall == pytest.approx(
         np.mean([adjusted_rand_score(labels, y) for y, _ in others])
     )
-    renamed = [
-        max(
-            (np.array(order)[y] for order in permutations(range(3))), key=lambda v: sum(v == labels)
-        )
-        for y, _ in others
-    ]
-    np.testing.assert_allclose(found.per_sample, np.mean([y == labels for y in renamed], 0))
+
+    def best_namings(y):
+        """Several may agree with the labels equally often."""
+        namings = [np.array(order)[y] for order in permutations(range(3))]
+        most = max(sum(each == labels) for each in namings)
+        return [each for each in namings if sum(each == labels) == most]
+
+    choices = product(*(best_namings(y) for y, _ in others))
+    (renamed,) = (c for c in choices if np.allclose(found.per_sample, np.mean(c == labels, 0)))
     jaccard = [jaccard_score(labels, y, average=None) for y in renamed]
     np.testing.assert_allclose(found.per_cluster, np.mean(jaccard, 0))
     assert [(w.sum(), w[:10].sum()) for _, w in others] == [(80, 0)] * 3

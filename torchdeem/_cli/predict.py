@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     study = read_study(wanted, samples, options, coding, args.reference, args.subjects)
     for note in (*samples.notes, *study.notes):
         warn(note)
-    lines = []
+    lines: list[str] = []
     if args.adapt or args.reference:
         model, lines = adapt(model, samples, study)
         lines += replicate(model, samples, study, args.seed)

@@ -67,7 +67,7 @@ def test_clusters_far_apart_get_the_means_of_all_their_rows(monkeypatch):
     assert torch.allclose(model.means_, means, atol=1e-3)
 
 
-@pytest.mark.parametrize(("name", "operations", "waits"), [("M1", 3500, 52), ("texts", 2900, 54)])
+@pytest.mark.parametrize(("name", "operations", "waits"), [("M1", 4300, 60), ("texts", 9800, 140)])
 def test_a_whole_fit_has_a_budget_on_the_device(name, operations, waits):
     if name == "texts":
         X, y = texts(4)

@@ -221,14 +221,33 @@ def test_the_pattern_tables(script, recorded, tmp_path, monkeypatch):
         assert rows["abide_fc"][:3] == ["40 x 4 x 4", "2", "0.0"]
 
 
+def test_the_arena_table(script, tmp_path):
+    (tmp_path / "arena").mkdir()
+    y = np.arange(60) % 3
+    X = np.random.default_rng(0).normal(size=(60, 4, 5)) + 6 * np.eye(5)[y][:, None]
+    np.savez(tmp_path / "arena" / "clear.npz", X=X, y=np.where(np.arange(60) < 5, -1, y))
+    np.savez(tmp_path / "arena" / "shuffled.npz", X=X, y=np.arange(60) // 20)
+    (tmp_path / "arena" / "sets.tsv").write_text("name\tfamily\nclear\teasy\nshuffled\tvoid\n")
+    rows = table(script("benchmarks/arena.py", "--data", tmp_path, "--replicates=1"))
+    assert rows["method"][:3] == ["easy (1)", "void (1)", "all (2)"]
+    easy, void, both = map(float, rows["default"][:3])
+    assert easy == 100 and abs(void) < 10 and both == pytest.approx((easy + void) / 2, abs=0.1)
+
+
+def test_the_nested_table(script):
+    rows = table(script("benchmarks/nested.py", "--cases", "2000,20,4,0", "--no-faiss"))
+    nearest, ours = map(float, rows["2,000"][3:5])
+    assert nearest <= ours < 5
+
+
 def test_the_tables_that_switch_parts_off_put_them_back(recorded, monkeypatch, capsys):
     module = importlib.import_module("patterns")
     monkeypatch.setattr(module, "TAIL", (200, 16, 3))
     monkeypatch.setattr(module, "MODELS", ("M1",))
     monkeypatch.setattr(sys, "argv", ["", "--replicates=1", "--only", "methods", "fibre"])
-    before = list(module.METHODS), module.sparse_rule._FIBRE_DISCOUNT
+    before = module.sparse.search, module.screened_lasso._FIBRE_DISCOUNT
     module.main()
-    assert (list(module.METHODS), module.sparse_rule._FIBRE_DISCOUNT) == before
+    assert (module.sparse.search, module.screened_lasso._FIBRE_DISCOUNT) == before
     methods, fibre = map(table, capsys.readouterr().out.split("###")[1:])
     m1 = dict(zip(methods["data"], methods["M1"], strict=True))
     assert float(m1["all methods"]) < float(m1["without sparse EM"])

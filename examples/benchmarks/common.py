@@ -42,9 +42,10 @@ def seeds(count: int) -> range:
 
 
 def timed(work: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
-    """The result of one call, and its seconds."""
-    start = time.perf_counter()
-    return work(*arguments), time.perf_counter() - start
+    """The result of one call, and its seconds. On one thread, other work does not count."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return work(*arguments), clock() - start
 
 
 def percent(hits: Iterable[object]) -> str:

@@ -9,6 +9,7 @@ draws of M1 to M6; every 20 of them bring one draw of each planted case.
 import argparse
 import statistics
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from unittest.mock import patch
 
@@ -26,15 +27,23 @@ from common import (
     timed,
 )
 from recordings import DESIGNS, SHAPES, Case, cases, generator, recordings, sizes
-from torchdeem._search.methods import METHODS
-from torchdeem._steps import sparse_rule
 
 from torchdeem import DEEM
+from torchdeem._algebra import screened_lasso
+from torchdeem._search import gap, graph, pieces, sparse
 from torchdeem.datasets import MODELS, simulate
 
 FOUND = 5.0  # the error, in percent, below which a case counts as found
 REAL_SETS = "basicmotions", "more/coil20", "more/fsdd_speaker", "text/agnews_minilm"
 TAIL = 20_000, 64, 150  # rows, entries and clusters
+
+# Each method's package, and what its search returns when it has found nothing.
+METHODS = {
+    "pieces": (pieces, None),
+    "sparse EM": (sparse, (None, {})),
+    "graph": (graph, None),
+    "gap": (gap, []),
+}
 
 Problem = tuple[np.ndarray, np.ndarray, int]  # samples, labels and a seed
 
@@ -162,8 +171,8 @@ def fit_errors(problems: list[Problem]) -> list[float]:
 
 def methods(options: argparse.Namespace) -> None:
     def without(method: str | None, problems: list[Problem]) -> tuple[float, float]:
-        with patch.dict(METHODS):
-            METHODS.pop(method, None)
+        package, nothing = METHODS.get(method, (None, None))
+        with patch.object(package, "search", return_value=nothing) if package else nullcontext():
             errors, seconds = timed(fit_errors, problems)
         return np.mean(errors), seconds
 
@@ -188,7 +197,7 @@ def fibre(options: argparse.Namespace) -> None:
         count = max(1, options.replicates // 4) if name == "M7" else options.replicates
         problems = list(simulated(name, count))
         default = np.array(fit_errors(problems))
-        with patch.object(sparse_rule, "_FIBRE_DISCOUNT", 0.0):
+        with patch.object(screened_lasso, "_FIBRE_DISCOUNT", 0.0):
             plain = np.array(fit_errors(problems))
         variance = np.var(plain - default, ddof=1) / count if count > 1 else np.nan
         table.append([default.mean(), plain.mean(), variance])

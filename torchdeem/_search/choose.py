@@ -65,8 +65,9 @@ def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidat
 
     if init == "auto" and not is_led and rows.per_row.known is None and most > 1:
         progress.enter("pieces")
-        found += filter(None, [pieces.search(rows, settings, alone=not graph.can_show(rows, most))])
-        if found and (found[0].is_final or not graph.can_show(rows, most)):
+        alone = not graph.can_show(rows, most)
+        found += filter(None, [pieces.search(rows, given, settings, alone)])
+        if found and (found[0].is_final or alone):
             return found, figures
 
     if init in ("auto", "kmeans") and sparse.applies(rows, most):

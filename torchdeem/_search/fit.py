@@ -71,7 +71,7 @@ def fit(source: Source, settings: Settings) -> tuple[Outcome, Source]:
         found, scaling = strays.adopted(found, everything, sample, settings)
         everything = everything.scaled(scaling)
     rows = sample if drawn.complete else everything.settled()
-    if not drawn.complete or sample.per_row.weight is not None:
+    if not drawn.complete or sample.per_row.weight is not None or _asks_for_em(found, settings):
         found = _on_all_rows(found, rows, settings)
     if rows.regression is not None:
         found, rows = _with_joint_effects(found, rows, settings)
@@ -112,7 +112,8 @@ def _searched(sample: Source, settings: Settings) -> Choice:
     def concluded(found: Grouping, needs_rule: bool) -> Grouping:
         if pieces.has_own_rule(found):
             labels = rows.in_sample_order(found.labels, -1)[None]
-            found = pieces.by_em(found, Posterior.of_labels(labels, found.k), sample, settings, 0)
+            start, once = Posterior.of_labels(labels, found.k), replace(settings, max_iter=None)
+            found = pieces.by_em(found, start, sample, once, 0)
         elif needs_rule and found.mixture is None:
             found = replace(found, rule=rule_for(found, rows))
         return replace(found, labels=rows.in_sample_order(found.labels, -1), views=(), tried=[])
@@ -123,12 +124,18 @@ def _searched(sample: Source, settings: Settings) -> Choice:
 
 
 def _on_all_rows(found: Grouping, rows: Source, settings: Settings) -> Grouping:
-    """Run the last EM. A rule that was fitted to labels stays, since an E-step would undo it."""
+    """Run the last EM. A rule that was fitted to labels stays, as an E-step would undo it."""
     if not settings.robust:
         return likelihood.on_all_rows(found, rows, settings)
-    if pieces.has_own_rule(found):
+    if pieces.has_own_rule(found) or _asks_for_em(found, settings):
         return pieces.by_em(found, Posterior.by(found.sure_rule), rows, settings, _ITERATIONS)
     return sparse.on_all_rows(found, rows, settings)
+
+
+def _asks_for_em(found: Grouping, settings: Settings) -> bool:
+    """Tell whether the user's `max_iter` is to go on from clusters that no EM has found."""
+    can_go_on = found.plan is None and not found.fixed and found.k > 1
+    return settings.searches and settings.max_iter is not None and can_go_on
 
 
 def _with_joint_effects(

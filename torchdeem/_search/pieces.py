@@ -43,7 +43,7 @@ _TOL = 0.05
 _LOST = 0.05  # the most of the signal that may go with the entries that a rule drops
 
 
-def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
+def search(rows: Rows, starts: list[Grouping], settings: Settings, alone: bool) -> Grouping | None:
     """Find as many clusters as were asked for, or as there are if that is open.
 
     They are significant if they are nearly normal and plainly apart. Many that are nearly normal
@@ -52,13 +52,16 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     """
     k = settings.clusters[0] if len(settings.clusters) == 1 and not settings.automatic else None
     x = _coordinates(rows, k or (_MOST_SEEDS if settings.automatic else max(settings.clusters)))
-    labels = _split_and_merged(x, k, alone, settings)
+    start = starts[0] if starts else _seeded(x, k)
+    labels = _split_and_merged(x, start, k, alone, settings)
     if labels is None:
         return None
     labels, count = compacted(labels)
     if count == 1 or not (settings.automatic or count in settings.clusters or (k and count > FEW)):
         return None
-    return _judged(_whitened(x, labels, count), labels, count, k, _shrinkage(rows.sample, settings))
+    found = replace(start, method="pieces", k=k or count, labels=labels)
+    found = replace(found, shrinkage=_shrinkage(rows.sample, settings))
+    return _judged(found, _whitened(x, labels, count), count, is_given=k is not None)
 
 
 def has_own_rule(found: Grouping) -> bool:
@@ -66,8 +69,9 @@ def has_own_rule(found: Grouping) -> bool:
     return found.method == "pieces" and (found.k > FEW or found.adopted > 0)
 
 
-def _judged(z: Tensor, labels: Tensor, count: int, k: int | None, shrinkage: float) -> Grouping:
+def _judged(found: Grouping, z: Tensor, count: int, *, is_given: bool) -> Grouping:
     """Measure how far apart and how normal the clusters of the whitened rows `z` are."""
+    labels = found.labels
     sizes, means = group_means(z, labels, count, None)
     neighbours, distances = nearest_borders(z, labels, means, means)
     costs = deviance_costs(sizes, means).gather(1, neighbours[:, None])[:, 0]
@@ -80,16 +84,12 @@ def _judged(z: Tensor, labels: Tensor, count: int, k: int | None, shrinkage: flo
     figures = [share, spread, (distances < BLENDED).sum(), distances.min(), gaps.median()]
     apart, excess, blended, least, typical_gap = torch.stack(figures).tolist()
     significant = apart > _SOUND and excess < _NORMAL
-    found = Grouping(
-        "pieces",
-        "pieces",
-        k or count,
-        labels,
-        significant,
-        typical_gap,
+    found = replace(
+        found,
+        significant=significant,
+        gap=typical_gap,
         are_apart=apart > _SOUND,
-        is_final=count > FEW and excess < _NORMAL and (significant or k is not None),
-        shrinkage=shrinkage,
+        is_final=count > FEW and excess < _NORMAL and (significant or is_given),
         is_clear=least > 2 * APART,
         unresolved=int(blended),
     )
@@ -131,12 +131,19 @@ def _coordinates(rows: Rows, k: int) -> Tensor:
     return rows.view("raw", rank).components.leading(min(rank, max(1, n // 2))).scores
 
 
-def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings) -> Tensor | None:
+def _seeded(x: Tensor, k: int | None) -> Grouping:
+    """Start with about twice as many clusters as are wanted, around the first rows."""
+    seeds = x[: max(1, min(len(x) // 3, 2 * k + 8 if k else _MOST_SEEDS))]
+    labels = nearest(x, seeds, seeds.square().sum(1) / -2)
+    return Grouping("pieces", "pieces", len(seeds), labels)
+
+
+def _split_and_merged(
+    x: Tensor, start: Grouping, k: int | None, alone: bool, settings: Settings
+) -> Tensor | None:
     """Label `x` (n, d) with `k` clusters, or as many as differ by more than noise."""
     n, d = x.shape
-    seeds = x[: max(1, min(n // 3, 2 * k + 8 if k else _MOST_SEEDS))]
-    labels = nearest(x, seeds, seeds.square().sum(1) / -2)
-    labels, count = compacted(reassigned(x, labels, len(seeds), None, 1))
+    labels, count = compacted(reassigned(x, start.labels, start.k, None, 1))
     z, scatter = x, math.inf
     for step in range(_ROUNDS):
         if step < 2:  # The first residuals still hold some of the clusters' differences.

@@ -156,7 +156,7 @@ def next_regression(
     shift = share * mean
     covariance = old.covariance.lerp(gram, share) - shift[:, None] * shift
     moved = replace(model, center=model.center + shift @ effects)
-    return moved, Regression(old.center + shift, covariance, effects)
+    return moved, Regression(old.center + shift, covariance, effects, old.curves)
 
 
 def _as_statistics(mixture: Mixture) -> Statistics:

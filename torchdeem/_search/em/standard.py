@@ -5,7 +5,7 @@ the others whitened by their last estimates, which is what `WhitenedMStep` does 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from ..._data.source import Chunk, Source
 from ...nn import MomentMStep, WhitenedMStep
 from ..settings import Settings
 from .loop import Run, run
-from .passes import Posterior, shares_of, summarized
+from .passes import ONE_CLUSTER, Posterior, shares_of, summarized
 
 _MAX_ITER, _TOL = 200, 1e-4
 _FIRST_SWEEPS, _SWEEPS = 8, 2  # Each M-step's sweeps start where the last one's ended.
@@ -34,8 +34,7 @@ def free_parameters(k: int, dims: Dims, shared: bool) -> int:
 def run_standard(source: Source, start: Posterior | Mixture, settings: Settings) -> Run:
     """Run EM from each start, until the mean log-likelihood gains no more than `tol`."""
     posterior = Posterior.by(Density(start)) if isinstance(start, Mixture) else start
-    plain = MomentMStep(scale="trace")
-    pooled = plain.update(summarized(source, posterior, plain)).covariances
+    pooled = _pooled(source, posterior)
     share = torch.finfo(source.dtype).eps ** 0.7
     floors = tuple(diagonal(factor).amin(0) * share for factor in pooled)
     shared = settings.algorithm == "shared"
@@ -44,6 +43,14 @@ def run_standard(source: Source, start: Posterior | Mixture, settings: Settings)
         first = pooled if shared else tuple(factor[:, None] for factor in pooled)
         start = steps.flip_flop(posterior, first, _FIRST_SWEEPS)
     return run(steps, start, settings.limits(_MAX_ITER, _TOL))
+
+
+def _pooled(source: Source, posterior: Posterior) -> Factors:
+    """Estimate one covariance within the clusters, above the rounding error of that of all rows."""
+    plain, eps = MomentMStep(scale="trace"), torch.finfo(source.dtype).eps
+    within, total = (summarized(source, each, plain) for each in (posterior, ONE_CLUSTER))
+    scatters = tuple(a + eps * b for a, b in zip(within.scatters, total.scatters, strict=True))
+    return plain.update(replace(within, scatters=scatters)).covariances
 
 
 def mean_log_likelihood(source: Source, density: Density) -> tuple[Tensor, Tensor]:
@@ -91,5 +98,9 @@ class _Steps:
         for _ in range(sweeps if len(factors) > 1 else 1):
             found = summarized(self.source, posterior, self.m_step, Kronecker(factors))
             pairs = zip(self.m_step.update(found).covariances, self.floors, strict=True)
-            factors = tuple(add_diagonal(f, (least - diagonal(f)).relu()) for f, least in pairs)
+            new = [add_diagonal(f, (least - diagonal(f)).relu()) for f, least in pairs]
+            # A cluster of one distinct row has no spread to estimate, and keeps its covariance.
+            variance = found.scatters[-1] / found.sizes.sum(-1)[..., None, None]
+            has_spread = variance > 100 * torch.finfo(variance.dtype).eps
+            factors = tuple(a.where(has_spread, b) for a, b in zip(new, factors, strict=True))
         return Mixture(shares_of(found.sizes.flatten(1)), found.means.flatten(1, -2), factors)

@@ -44,9 +44,9 @@ def search(
 ) -> tuple[Grouping | None, Candidate]:
     """Return the rule with the best BIC unless the model check fails, and that check's figures.
 
-    The last of the `starts` has the most clusters, and gives the residuals for the check.
+    The most trusted of the `starts` gives the residuals for the check.
     """
-    first = starts[-1]
+    first = max(starts, key=_trust)
     if not can_be_screened(rows, first.labels, first.k):
         return None, Candidate()
     view = screened(rows, first.labels, first.k)
@@ -72,6 +72,11 @@ def search(
     if k > 1 and rows.per_row.known is None and searchable.corrections is None:
         best = _or_dense(best, value, rows, frame, starts)
     return best, figures.reported()
+
+
+def _trust(start: Grouping) -> tuple[bool, bool, int]:
+    """Rank starts. Pieces that failed their test are often a few outliers and all the rest."""
+    return start.significant, start.method != "pieces", start.k
 
 
 def with_given_penalty(rows: Rows, starts: list[Grouping], settings: Settings) -> Grouping:
@@ -162,7 +167,7 @@ def _or_dense(
     k, x = found.k, rows.x
     if len(rows.dims) > 1 and frame.source.dims == rows.dims:
         x = frame.covariance.whiten(frame.source.map(lambda chunk: chunk.x))
-    start = next(each for each in reversed(starts) if each.k == k)
+    start = max((each for each in starts if each.k == k), key=_trust)
     labels = reassigned(x, start.labels, k, None, 4)
     if (own := dense_bic(x, labels, k)) >= value:
         return found

@@ -16,7 +16,7 @@ from ..._algebra.linalg import add_diagonal, diagonal
 from ..._algebra.modes import Dims, Factors
 from ..._algebra.records import Mixture
 from ..._data.source import Chunk, Source
-from ...nn import MomentMStep, WhitenedMStep
+from ...nn import MomentMStep, Statistics, WhitenedMStep
 from ..settings import Settings
 from .loop import Run, run
 from .passes import ONE_CLUSTER, Posterior, shares_of, summarized
@@ -99,8 +99,17 @@ class _Steps:
             found = summarized(self.source, posterior, self.m_step, Kronecker(factors))
             pairs = zip(self.m_step.update(found).covariances, self.floors, strict=True)
             new = [add_diagonal(f, (least - diagonal(f)).relu()) for f, least in pairs]
-            # A cluster of one distinct row has no spread to estimate, and keeps its covariance.
-            variance = found.scatters[-1] / found.sizes.sum(-1)[..., None, None]
-            has_spread = variance > 100 * torch.finfo(variance.dtype).eps
-            factors = tuple(a.where(has_spread, b) for a, b in zip(new, factors, strict=True))
+            is_usable = _is_usable(found, new)
+            factors = tuple(a.where(is_usable, b) for a, b in zip(new, factors, strict=True))
         return Mixture(shares_of(found.sizes.flatten(1)), found.means.flatten(1, -2), factors)
+
+
+def _is_usable(found: Statistics, factors: list[Tensor]) -> Tensor:
+    """Tell (..., 1, 1) which covariances could be estimated. The others stay as they were.
+
+    A cluster of one distinct row has no spread, and one of a few may overflow its whitening.
+    """
+    variance = found.scatters[-1] / found.sizes.sum(-1)[..., None, None]
+    largest = torch.stack([factor.amax((-2, -1), keepdim=True) for factor in factors]).amax(0)
+    eps = torch.finfo(variance.dtype).eps
+    return (variance > 100 * eps) & (largest < 1 / eps)  # A source's entries are near 1.

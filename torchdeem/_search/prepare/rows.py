@@ -79,7 +79,8 @@ class Rows:
         places = _in_canonical_order(sample)
         if len(places) * sample.p <= _NUMBERS:
             return cls._centred(sample, places, sample.map(lambda c: c.x)[places], sample.dims)
-        linear, dims = _reduction(sample.dims, _NUMBERS // len(places), sample.variances())
+        most = _NUMBERS // 2 // len(places)  # Putting them in order takes a copy.
+        linear, dims = _reduction(sample.dims, most, sample.variances())
         rows = cls._centred(sample, places, sample.map(lambda c: linear(c.x))[places], dims)
         return replace(rows, maps=(linear,))
 

@@ -237,7 +237,12 @@ def small_scene(monkeypatch):
         torchdeem.datasets.load_indian_pines(),
         X=torch.from_numpy(X).float(),
         y=torch.from_numpy(Y),
-        mask=torch.ones(6, 10, dtype=torch.bool),
+        mask=(torch.arange(18)[:, None] % 3 == 1) & (torch.arange(30) % 3 == 1),
+        image=torch.from_numpy(X)
+        .float()
+        .view(6, 10, -1)
+        .repeat_interleave(3, 0)
+        .repeat_interleave(3, 1),
     )
     monkeypatch.setattr(demo, "load_indian_pines", lambda: scene)
     return scene

@@ -3,13 +3,14 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from . import datasets, metrics, nn
+from . import datasets, features, metrics, nn
 from ._errors import FitWarning, NotFittedError
 from ._estimators.deem import DEEM
 from ._estimators.gmm import TensorGMM
 from ._estimators.loading import load
 from ._estimators.schedule import PenaltySchedule
 from ._estimators.tensor_normal import TensorNormal
+from ._segment import segment
 from ._version import __version__
 
 __all__ = [
@@ -21,9 +22,11 @@ __all__ = [
     "TensorNormal",
     "__version__",
     "datasets",
+    "features",
     "load",
     "metrics",
     "nn",
+    "segment",
 ]
 
 

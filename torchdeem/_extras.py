@@ -21,6 +21,7 @@ _EXTRAS = {  # module: (extra, distribution)
     "spectral": ("envi", "spectral"),
     "zarr": ("zarr", "zarr"),
     "python_calamine": ("excel", "python-calamine"),
+    "transformers": ("pretrained", "transformers"),
 }
 
 

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from .._readers import ReadOptions
 from .._version import __version__
-from . import values
+from . import segment, values
 
 _DATA = (
     "a file of samples, or a folder with one in each file: arrays, tables, pictures, NIfTI, DICOM, "
@@ -28,6 +28,7 @@ _EXAMPLES = {
         "predict results/model.pt new.npy --out labels.csv",
         "predict results new_scans --participants new.tsv",
     ],
+    "segment": segment.EXAMPLES,
 }
 _EXIT_CODES = "exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted"
 
@@ -63,6 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_demo(command("demo", "cluster a real hyperspectral scene and save its map"))
     _add_fit(command("fit", "cluster a file or folder; write labels, a model and a report"))
     _add_predict(command("predict", "assign new samples to the clusters of a fitted model"))
+    segment.add_arguments(command("segment", segment.SUMMARY))
     return parser
 
 

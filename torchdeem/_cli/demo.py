@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from .. import DEEM
+from .. import segment
 from .._algebra.kmeans import kmeans
 from .._extras import require
 from .._readers.wording import dimensions
@@ -32,8 +32,10 @@ def run(args: argparse.Namespace) -> None:
     print(f"Clustering on {device}, without the labels.", flush=True)
 
     started = time.perf_counter()
-    model = DEEM(count, random_state=args.seed).fit(x)
-    labels = {"DEEM": model.labels_.cpu()}
+    found, model = segment(
+        scene.image, count, patch=3, mask=scene.mask, random_state=args.seed, device=device
+    )
+    labels = {"DEEM": found[scene.mask]}
     seconds = {"DEEM": time.perf_counter() - started}
     started = time.perf_counter()
     generator = torch.Generator().manual_seed(args.seed)

@@ -6,11 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from . import demo, fit, predict
+from . import demo, fit, predict, segment
 from .arguments import build_parser
 from .console import describe, say, show_warning
 
-_COMMANDS = {"demo": demo.run, "fit": fit.run, "predict": predict.run}
+_COMMANDS = {"demo": demo.run, "fit": fit.run, "predict": predict.run, "segment": segment.run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,10 +13,11 @@ from .folders import has_suffix, starts_with
 from .header import Header
 from .lazy import Array, LazyArray
 from .marks import basic_marks
-from .records import ReadOptions, Samples
+from .records import MapFormat, ReadOptions, Samples
 from .units import in_length
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bil", ".bip", ".bsq", ".sli", ".hyspex")
+_PLACE_FIELDS = ("map info", "projection info", "coordinate system string", "geo points")
 _INTERLEAVES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}  # The order of the axes as stored.
 
 
@@ -65,7 +66,25 @@ def read_envi(path: Path, options: ReadOptions) -> Samples:
         names = fields.get("spectra names", ())
         ids = names if len(names) == len(x) else None
         return Samples(x[:][:, 0], ids, notes, header=Header((Axis("spectra"), bands)))
-    return Samples(x, notes=notes, header=Header((Axis("y"), Axis("x"), bands)))
+    maps = _label_maps(fields) if options.is_image else None
+    return Samples(x, notes=notes, header=Header((Axis("y"), Axis("x"), bands)), maps=maps)
+
+
+def _label_maps(fields: dict[str, Any]) -> MapFormat:
+    """Return how to write one band at the place on Earth of a cube with these header `fields`."""
+
+    def save_values(values: np.ndarray, samples: Samples, path: Path) -> None:
+        values.astype(values.dtype.newbyteorder("<")).tofile(path)
+
+    def save_header(values: np.ndarray, samples: Samples, path: Path) -> None:
+        layout = {"lines": values.shape[0], "samples": values.shape[1], "bands": 1}
+        storage = {"interleave": "bsq", "byte order": 0, "header offset": 0}
+        kind = {"data type": 4 if values.dtype.kind == "f" else 3}
+        place = {name: fields[name] for name in _PLACE_FIELDS if name in fields}
+        envi = require("spectral.io.envi", "Writing ENVI")
+        envi.write_envi_header(str(path), layout | storage | kind | place)
+
+    return MapFormat(".img", save_values, MapFormat(".hdr", save_header))
 
 
 def _open(path: Path) -> tuple[dict[str, Any], np.ndarray]:

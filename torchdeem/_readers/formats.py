@@ -29,14 +29,19 @@ def read(path: Path, options: ReadOptions) -> Samples:
         attempt = partial(_read_samples, kind, path, files, notes)
         samples = with_fitted_layout(attempt, kind.name, options)
     if options.mask is not None:
-        mask = _read_mask(options.mask)
-        with blamed(options.mask, "a mask"):
-            samples = fit_mask(mask, samples, options.mask.name, options.shape is not None)
+        samples = with_mask(samples, options.mask, options.shape is not None)
     with blamed(path, kind.name):
         if options.model_shape is None:
             samples = mask_empty_entries(mask_infinite_diagonal(samples))
         check_values(samples, options)
     return samples
+
+
+def with_mask(samples: Samples, path: Path, folded: bool) -> Samples:
+    """Give `samples`, which `--shape` may have `folded`, the mask in a file."""
+    mask = _read_mask(path)
+    with blamed(path, "a mask"):
+        return fit_mask(mask, samples, path.name, folded)
 
 
 def blamed(path: Path, kind: str) -> AbstractContextManager[None]:

@@ -1,13 +1,16 @@
 """One image whose places are the samples, as `(*places, channels)`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from .._extras import require
 from .axes import Axis
-from .formats import blamed, check_options, format_of_file
+from .formats import blamed, check_options, format_of_file, with_mask
 from .header import Header
 from .lazy import Array
 from .records import MapFormat, ReadOptions, Samples
@@ -30,10 +33,30 @@ class Image:
         """Write a value for each place in the image's format and geometry, as `maps.suffix`."""
         if self.maps is None:
             raise ValueError("The image's format holds no maps.")
+        self._save(self.maps, values, path)
+
+    def map_formats(self, is_tiff: bool) -> list[MapFormat]:
+        """List the files of a map: in the image's format if that holds maps, or else for NumPy."""
+        main = self.maps or (_PLAIN_TIFF if is_tiff else _NUMPY)
+        return [main, *([main.beside] if main.beside else [])]
+
+    def map_writer(self, kind: MapFormat, values: np.ndarray) -> Callable[[Path], None]:
+        """Return what writes a value for each place as one of the `map_formats`."""
+        return partial(self._save, kind, values)
+
+    def _save(self, kind: MapFormat, values: np.ndarray, path: Path) -> None:
         # The writers lay a map out like one sample, so the map itself serves as that sample.
         header = replace(self.header, axes=self.header.axes and self.header.axes[:-1])
         values = values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
-        self.maps.save(values, Samples(values[None], header=header), path)
+        kind.save(values, Samples(values[None], header=header), path)
+
+
+def _save_tiff(values: np.ndarray, samples: Samples, path: Path) -> None:
+    require("tifffile", "Writing TIFF").imwrite(path, values, photometric="minisblack")
+
+
+_PLAIN_TIFF = MapFormat(".tif", _save_tiff)
+_NUMPY = MapFormat(".npy", lambda values, samples, path: np.save(path, values))
 
 
 def read_image(path: Path, options: ReadOptions) -> Image:
@@ -59,6 +82,15 @@ def read_image(path: Path, options: ReadOptions) -> Image:
             channels = axes[others[0]] if len(others) == 1 else Axis("channel")
             axes = (*(axes[axis] for axis in places), channels)
     return Image(x, replace(found.header, axes=axes), [*found.notes], found.maps, found.nifti)
+
+
+def read_places(path: Path, image: Image) -> tuple[np.ndarray, list[str]]:
+    """Return the places of `image` that the mask in a file marks, and any notes on that file."""
+    header = replace(image.header, axes=image.header.axes and image.header.axes[:-1])
+    places = Samples(np.empty((0, *image.x.shape[:-1])), header=header)
+    found = with_mask(places, path, folded=False)
+    assert found.mask is not None
+    return found.mask, [*found.notes]
 
 
 def _places(x: Array, axes: tuple[Axis, ...] | None, found: Samples) -> list[int]:

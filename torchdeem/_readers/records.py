@@ -61,6 +61,7 @@ class MapFormat:
 
     suffix: str
     save: Callable[[np.ndarray, "Samples", Path], None]  # Takes one map, or a stack of them.
+    beside: "MapFormat | None" = None  # A second file, where the header has one of its own.
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._algebra import tensorly
+from .._data.patches import Patches
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,18 +18,17 @@ class Scene:
     y: Tensor  # (n,), the class of each centre pixel
     mask: Tensor  # (rows, columns), True where a pixel has a class
     credit: str
+    image: Tensor | None = None  # (rows, columns, bands), the whole picture, for `segment`
 
 
 def load_indian_pines() -> Scene:
     """10,249 patches of 3 x 3 pixels and 200 bands, in 16 classes of land cover."""
     scene = tensorly.load_indian_pines()
     classes = torch.as_tensor(scene.ticks[0].astype("int64"))
-    bands_first = scene.tensor.float().permute(2, 0, 1)
-    padded = torch.nn.functional.pad(bands_first, (1, 1, 1, 1), mode="replicate")
-    patches = padded.unfold(1, 3, 1).unfold(2, 3, 1).permute(1, 2, 3, 4, 0)
-    mask = classes > 0
+    image, mask = scene.tensor.float().contiguous(), classes > 0
+    patches = torch.as_tensor(Patches(image, 3, np.flatnonzero(mask.numpy()))[:])
     credit = (
         "Indian Pines: Baumgardner, Biehl and Landgrebe (2015), Purdue University Research "
         "Repository, doi:10.4231/R7RX991C, CC BY 3.0; as shipped with TensorLy."
     )
-    return Scene(patches[mask].contiguous(), classes[mask] - 1, mask, credit)
+    return Scene(patches, classes[mask] - 1, mask, credit, image)

@@ -77,8 +77,7 @@ def compare(title: str, methods: dict[str, Method], sets: Iterator, replicates: 
         scores.append([])
         times.append([])
         for method in methods.values():
-            if len(scores) == 1:  # Imports and compilation do not count.
-                method(X[:40], 2, 0)
+            method(X[:16], 2, 0)  # Imports and compilation do not count.
             start = time.process_time()
             found = [method(X, k, seed) for seed in seeds(replicates)]
             times[-1].append(time.process_time() - start)

@@ -42,10 +42,14 @@ class DEEM(MixtureEstimator):
             join the others; with one K, they raise an error.
         smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
             its effect to be curved; `False` keeps all effects straight.
+        decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
+            that drifts. `None` takes ever smaller steps, for one that does not.
     """
 
-    min_cluster_size: int | None = None  # Older pickles have none of their own.
+    # Older pickles have none of their own.
+    min_cluster_size: int | None = None
     smooth_covariates: bool | str = "auto"
+    decay: float | None = None
 
     def __init__(
         self,
@@ -68,6 +72,7 @@ class DEEM(MixtureEstimator):
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
         smooth_covariates: bool | str = "auto",
+        decay: float | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -88,6 +93,7 @@ class DEEM(MixtureEstimator):
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
         self.smooth_covariates = smooth_covariates
+        self.decay = decay
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))
@@ -95,6 +101,10 @@ class DEEM(MixtureEstimator):
     def _settings(self) -> Settings:
         smooth = arguments.choice("smooth_covariates", self.smooth_covariates, ("auto", False))
         settings = replace(super()._settings(), smooth=bool(smooth))
+        settings = super()._settings()
+        settings = replace(
+            settings, decay=arguments.optional(arguments.number, "decay", self.decay, 1)
+        )
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

@@ -103,7 +103,7 @@ def _require_finite(x: Array, doubtful: np.ndarray) -> None:
     places = np.flatnonzero(doubtful)
     values, rows = Patches(x, 1, places), max(1, _NUMBERS // x.shape[-1])
     for first in range(0, len(places), rows):
-        part = values[first : first + rows]
+        part: Any = values[first : first + rows]
         faulty = to_numpy((part == part).any(1))  # Only NaN differs from itself.
         if faulty.any():
             place = np.unravel_index(places[first + faulty.argmax()], doubtful.shape)

@@ -18,7 +18,7 @@ from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
-from . import adapting, arguments, fitting, outputs, quantiles, saving, state, streaming
+from . import adapting, arguments, fitting, maps, outputs, quantiles, saving, state, streaming
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -321,6 +321,8 @@ class MixtureEstimator(ScikitLearnEstimator):
         if self._has_rule() and self.n_clusters_ > 1:
             used, p = int(self.support_.sum()), self._entry_count()
             parts.append(f"the rule uses {'all' if used == p else f'{used:,} of'} {p:,} entries")
+        if self._features is not None:
+            parts.append(f"the entries are {maps.meaning(self._features)}")
         if others := len(vars(self).get("alternatives_", ())):
             some = "another grouping stands" if others == 1 else f"{others} other groupings stand"
             remarks.append(f"{some} out too, in alternatives_")

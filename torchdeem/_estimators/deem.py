@@ -44,6 +44,9 @@ class DEEM(MixtureEstimator):
             its effect to be curved; `False` keeps all effects straight.
         decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
             that drifts. `None` takes ever smaller steps, for one that does not.
+        features: a map that each sample goes through first, in the fit and in every prediction:
+            `"normalize"`, `"scattering"`, `"kernels"`, any `nn.Module`, or `"auto"`, which chooses
+            among none and those three. `means_`, `coef_` and `support_` then describe the features.
     """
 
     # Older pickles have none of their own.
@@ -73,6 +76,7 @@ class DEEM(MixtureEstimator):
         min_cluster_size: int | None = None,
         smooth_covariates: bool | str = "auto",
         decay: float | None = None,
+        features: str | torch.nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -94,17 +98,22 @@ class DEEM(MixtureEstimator):
         self.min_cluster_size = min_cluster_size
         self.smooth_covariates = smooth_covariates
         self.decay = decay
+        self.features = features
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Keep `features` a plain argument. The submodule is `features_`, which a fit sets."""
+        if name == "features":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))
 
     def _settings(self) -> Settings:
         smooth = arguments.choice("smooth_covariates", self.smooth_covariates, ("auto", False))
-        settings = replace(super()._settings(), smooth=bool(smooth))
-        settings = super()._settings()
-        settings = replace(
-            settings, decay=arguments.optional(arguments.number, "decay", self.decay, 1)
-        )
+        decay = arguments.optional(arguments.number, "decay", self.decay, 1)
+        settings = replace(super()._settings(), smooth=bool(smooth), decay=decay)
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

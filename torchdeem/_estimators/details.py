@@ -22,7 +22,7 @@ _ADDED_IN: dict[int, dict[str, Any]] = {
         "_fixed_rule": False,
     },
     3: {"_axis_labels": None, "_distance_quantiles": None},
-    4: {"method_": None},
+    4: {"method_": None, "_features": None},
 }
 ADDED = {name: value for added in _ADDED_IN.values() for name, value in added.items()}
 NAMES = (

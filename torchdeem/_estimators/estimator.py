@@ -36,6 +36,7 @@ class Estimator(FittedModule):
     batch_size: int | None
     verbose: bool | str
     batch_key: str | int | None = None  # Older pickles have none of their own.
+    features: Any = None  # Only `DEEM` takes it.
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, by name."""
@@ -59,7 +60,7 @@ class Estimator(FittedModule):
             value = getattr(self, name)
             if name == "n_clusters" or type(value) is not type(default) or value != default:
                 sized = hasattr(value, "__len__") and getattr(value, "ndim", None) != 0
-                long = sized and not isinstance(value, range) and len(value) > 12
+                long = sized and not isinstance(value, range | torch.nn.Module) and len(value) > 12
                 shown.append(f"{name}=<{len(value)} values>" if long else f"{name}={value!r}")
         return ", ".join(shown)
 

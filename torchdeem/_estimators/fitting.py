@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._algebra.covariance import LowRank
 from .._algebra.precision import full_precision
@@ -27,7 +27,7 @@ from .._search import fit as search
 from .._search.controls import fit_against_controls
 from .._search.prepare.curves import find_curves
 from .._search.settings import Settings
-from . import arguments, calibration, outputs, reporting, state
+from . import arguments, calibration, mapping, maps, outputs, reporting, state
 from .estimator import Estimator
 from .module import install
 from .prediction import Input, run_model
@@ -42,6 +42,7 @@ class Data:
     per_row: PerRow  # on the host; its covariates are coded, but not centred
     mask: Tensor | None
     coding: Coding
+    features: nn.Module | None = None  # the fitted map that the samples are to go through
 
     def description(self) -> dict[str, Any]:
         """What a new fit remembers of its input."""
@@ -54,15 +55,24 @@ class Data:
         }
 
 
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A finished fit to the samples, or to their features."""
+
+    source: Source
+    fitted: Fitted
+    outcome: search.Outcome
+    values: dict[str, Any]  # the Python values among the fitted attributes
+
+
 def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     settings = ranks.each(lambda: _settings(estimator))
     ranks.require_same(settings.terms() | {"dtype": str(estimator.dtype)})
     data = read_data(estimator, X, settings, ranks, **given)
-    source = source_of(estimator, data, ranks)
-    if settings.smooth and data.per_row.covariates is not None:
-        source = _with_curves(source, data.per_row.covariates, coded_names(data.coding), settings)
-    fitted, outcome, values = run_fit(estimator, source, settings)
+    best = best_attempt(estimator, data, settings, ranks)
+    source, fitted, outcome, values = best.source, best.fitted, best.outcome, best.values
     labels = ranks.each(lambda: final_labels(fitted, source, data.per_row.covariates))
+    labels = labels.to(data.reader.device)
     if (controls := data.per_row.reference) is not None:
         labels = state.ordinary(labels.masked_fill(controls.to(labels.device), -1))
     sizes = labels[labels >= 0].cpu().bincount(minlength=outcome.model.mixture.weights.shape[1])
@@ -71,6 +81,52 @@ def fit(estimator: Estimator, X: Any, ranks: Ranks, **given: Any) -> None:
     values["alternatives_"] = [_alternative(*each, data.reader) for each in outcome.alternatives]
     values |= {"labels_": labels} | data.description()
     install(estimator, state.to_buffers(fitted, outcome.axes, outcome.reference_mean), values)
+
+
+def best_attempt(estimator: Estimator, data: Data, settings: Settings, ranks: Ranks) -> Attempt:
+    """Fit the samples through the map that was asked for, or the one that `"auto"` finds."""
+    asked = ranks.each(lambda: maps.asked(estimator.features))
+    automatic = asked is None and estimator.features is not None
+    ranks.require_same({"features": "auto" if automatic else asked and maps.recipe(asked)})
+
+    def attempt(features: nn.Module | None) -> Attempt:
+        return _attempt(estimator, replace(data, features=features), settings, ranks)
+
+    if settings.previous is not None:  # The start lies in the space of the last map.
+        return attempt(estimator.features_)
+    if asked is None and not automatic:
+        return attempt(None)
+    samples = _samples_of(estimator, data, ranks)
+    if asked is not None:
+        mapping.refuse_gaps(data.mask, samples.has_missing)
+        return attempt(mapping.learned(asked, samples))
+    if data.mask is not None or samples.has_missing:
+        return _remarked(attempt(None), "no feature map takes a mask or missing entries")
+
+    proposal = mapping.proposed(_with_design(samples, data), settings)
+    if proposal and data.per_row.reference is not None:
+        # A choice that saw the diagnoses would bias their test, so the trial decides alone.
+        return attempt(proposal.module if proposal.is_clear else None)
+    plain = attempt(None)
+    if proposal and proposal.may_displace(plain.outcome.grouping):
+        rival = attempt(proposal.module)
+        if rival.outcome.grouping.significant and rival.outcome.grouping.k > 1:
+            return rival
+    return _remarked(plain, "no feature map did better than the samples themselves")
+
+
+def _attempt(estimator: Estimator, data: Data, settings: Settings, ranks: Ranks) -> Attempt:
+    source = source_of(estimator, data, ranks)
+    if settings.smooth and data.per_row.covariates is not None:
+        source = _with_curves(source, data.per_row.covariates, coded_names(data.coding), settings)
+    fitted, outcome, values = run_fit(estimator, source, settings)
+    shape = max(ranks.gather(data.reader.dims))  # A rank without samples may not know it.
+    return Attempt(source, fitted, outcome, values | maps.values_of(data.features, shape))
+
+
+def _remarked(attempt: Attempt, remark: str) -> Attempt:
+    reason = f"{attempt.values['_reason']}; {remark}"
+    return replace(attempt, values=attempt.values | {"_reason": reason})
 
 
 def _alternative(labels: Tensor, method: str, reader: Reader) -> dict[str, Any]:
@@ -106,7 +162,7 @@ def read_data(
                 'known_labels cannot be used with n_clusters="auto". Pass a number, or a range '
                 "that starts at the number of known classes."
             )
-        if warm and reader.dims and reader.dims != (dims := tuple(estimator.center_.shape)):
+        if warm and reader.dims and reader.dims != (dims := estimator._sample_shape):
             raise _not_warm(f"samples of shape {dims}, not {reader.dims}")
         start = None if warm or isinstance(estimator.init, str) else estimator.init
         per_row = read_per_row(
@@ -176,22 +232,38 @@ def _agreed_reader(estimator: Estimator, X: Any, ranks: Ranks, earlier: Names) -
 
 def source_of(estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | None = None) -> Source:
     """The source of a fit; to go on `like` a fitted model, with its device, dtype and effects."""
-
-    def options() -> dict[str, Any]:
-        if data.reader.dims:
-            check_limits(data.reader.dims)
-        if like is None:
-            device = arguments.compute_device(estimator.device) or data.reader.device
-            dtype = arguments.compute_dtype(estimator.dtype)
-        else:
-            device, dtype = like.model.center.device, like.model.center.dtype
-        rows = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
-        impute = estimator.missing == "impute"
-        return {"device": device, "dtype": dtype, "batch_size": rows, "allow_nan": impute}
-
+    reader, options = data.reader, ranks.each(lambda: _options(estimator, data, like))
+    if (features := data.features) is not None:
+        samples = _samples_of(estimator, data, ranks, like)
+        mapping.refuse_gaps(data.mask, samples.has_missing)
+        reader = ranks.each(lambda: mapping.features_of(samples, features, estimator.verbose))
+    ranks.each(lambda: check_limits(reader.dims) if reader.dims else None)
     fold = like.grid.folded if like else not _takes_low_rank(estimator)
-    chosen = ranks.each(options)
-    source = open_source(data.reader, data.per_row, ranks, mask=data.mask, fold=fold, **chosen)
+    source = open_source(reader, data.per_row, ranks, mask=data.mask, fold=fold, **options)
+    return _with_design(source, data, like)
+
+
+def _samples_of(
+    estimator: Estimator, data: Data, ranks: Ranks, like: Fitted | None = None
+) -> Source:
+    """The samples before any map, of whatever size, and with any NaN that they hold."""
+    options = ranks.each(lambda: _options(estimator, data, like))
+    options["allow_nan"] = True
+    return open_source(data.reader, data.per_row, ranks, mask=data.mask, fold=False, **options)
+
+
+def _options(estimator: Estimator, data: Data, like: Fitted | None) -> dict[str, Any]:
+    if like is None:
+        device = arguments.compute_device(estimator.device) or data.reader.device
+        dtype = arguments.compute_dtype(estimator.dtype)
+    else:
+        device, dtype = like.model.center.device, like.model.center.dtype
+    rows = arguments.optional(arguments.whole, "batch_size", estimator.batch_size)
+    impute = estimator.missing == "impute" and data.features is None
+    return {"device": device, "dtype": dtype, "batch_size": rows, "allow_nan": impute}
+
+
+def _with_design(source: Source, data: Data, like: Fitted | None = None) -> Source:
     if data.per_row.covariates is None:
         return source
     names, regression = coded_names(data.coding), like.regression if like else None
@@ -296,6 +368,8 @@ def _settings(estimator: Estimator) -> Settings:
         raise _not_warm(f"{k} clusters, not n_clusters={estimator.n_clusters}")
     if last.mixture.shared != (getattr(estimator, "covariance", "shared") == "shared"):
         raise _not_warm("another kind of covariance")
+    if not maps.suits(estimator.features, estimator.features_):
+        raise _not_warm("other features")
     if len(estimator.center_.shape) == 1 and estimator.center_.numel() > MAX_MODE_SIZE:
         if isinstance(last.mixture.covariance, LowRank) != settings.searches:
             raise _not_warm("another kind of covariance")

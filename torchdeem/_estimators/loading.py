@@ -6,18 +6,25 @@ import zipfile
 from typing import Any, BinaryIO
 
 import torch
+from torch import nn
 
-from . import details, state
+from . import details, maps, state
 from .deem import DEEM
 from .gmm import TensorGMM
 from .saving import FORMAT, decoded
 
 
-def load(path: str | os.PathLike[str]) -> DEEM | TensorGMM:
-    """The model that `save` wrote to `path`, on the CPU; move it with `.to(device)`."""
+def load(path: str | os.PathLike[str], *, features: nn.Module | None = None) -> DEEM | TensorGMM:
+    """Return the model that `save` wrote to `path`, on the CPU; move it with `.to(device)`.
+
+    Args:
+        path: The model file.
+        features: The module of your own that the model was fitted with, since a file holds no
+            code; or a `Pretrained` encoder, if the one that the file names lies elsewhere now.
+    """
     with open(path, "rb") as file:
         try:
-            return _build(_read(file))
+            return _build(_read(file), features)
         except ValueError as error:
             raise ValueError(
                 f"Cannot load {os.fspath(path)} as a torchdeem model: {error}."
@@ -46,7 +53,7 @@ def _read(file: BinaryIO) -> Any:
         ) from error
 
 
-def _build(content: Any) -> DEEM | TensorGMM:
+def _build(content: Any, features: nn.Module | None) -> DEEM | TensorGMM:
     if (
         not isinstance(content, dict)
         or not isinstance(content.get("format"), str)
@@ -58,8 +65,14 @@ def _build(content: Any) -> DEEM | TensorGMM:
     details.check_version(content.get("version"))
     try:
         kinds: dict[str, Any] = {"DEEM": DEEM, "TensorGMM": TensorGMM}
-        model = kinds[content["estimator"]](**json.loads(content["arguments"], object_hook=decoded))
-        state.decode(content["state"])
+        arguments = json.loads(content["arguments"], object_hook=decoded)
+        record = state.decode(content["state"])[1]["_features"]
+        maps.require_module(record, features)
+        if features is not None:
+            arguments["features"] = features
+        elif isinstance(arguments.get("features"), dict):
+            arguments["features"] = maps.built(arguments["features"]["map"])
+        model = kinds[content["estimator"]](**arguments)
         model.load_state_dict(content["state"], strict=False)  # A subclass's entries are left.
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"its content is damaged ({error}). Save the model again") from error

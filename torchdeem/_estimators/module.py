@@ -1,16 +1,18 @@
 """The `nn.Module` that holds a fit, beside whatever else a subclass owns."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._algebra.modes import Dims
 from .._data.coding import Coding
 from .._data.names import Axes, Names
 from .._errors import not_fitted
 from ..nn._tensors import never_half, require_unrounded
-from . import details, state, wrappers
+from . import details, maps, state, wrappers
 from .details import Detail
 from .labels import LabelsAttribute
 
@@ -55,6 +57,7 @@ class FittedModule(wrappers.LateBuffers):
     _covariate_coding = Detail[Coding | None]()
     # How files became X, as plain JSON that a front end keeps here. None if from version 1.
     _input_format = Detail[dict[str, Any] | None]()
+    _features = Detail[maps.Record | None]()
     _axes: Tensor
     _fit_mask: Tensor
     _gave_numpy: bool
@@ -73,9 +76,20 @@ class FittedModule(wrappers.LateBuffers):
         return self._fit_mask > 0 if "_fit_mask" in self._buffers else None
 
     @property
+    def features_(self) -> nn.Module | None:
+        """The map that each sample goes through first, if there is one."""
+        self._require_fit()
+        return self._modules.get(maps.NAME)
+
+    @property
+    def _sample_shape(self) -> Dims:
+        """The shape of a sample as the user passes it, before any map."""
+        return tuple(self.center_.shape if self._features is None else self._features["shape"])
+
+    @property
     def n_features_in_(self) -> int:
         """The size of the first mode, which scikit-learn calls the number of features."""
-        return self.center_.shape[0]
+        return self._sample_shape[0]
 
     @property
     def _names(self) -> Names:
@@ -150,7 +164,18 @@ class FittedModule(wrappers.LateBuffers):
         ours, theirs = fitted_buffers(self), fitted_buffers(source)
         if [(n, b.shape) for n, b in ours.items()] != [(n, b.shape) for n, b in theirs.items()]:
             ours = {name: state.ordinary(b.to(self._place.device)) for name, b in theirs.items()}
-        install(self, ours, {name: getattr(source, name) for name in details.NAMES})
+        values = {name: getattr(source, name) for name in details.NAMES}
+        if _outline(self) != _outline(source):
+            values[maps.NAME] = copy.deepcopy(source.features_)
+        install(self, ours, values)
+
+
+def _outline(module: FittedModule) -> Any:
+    """Return what tells whether two models' maps can be averaged: their kind and their shapes."""
+    if (features := module._modules.get(maps.NAME)) is None:
+        return None
+    shapes = [tensor.shape for tensor in features.state_dict().values()]
+    return module._features, getattr(features, "modes_", None), shapes
 
 
 def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
@@ -159,12 +184,18 @@ def fitted_buffers(module: FittedModule) -> dict[str, Tensor]:
 
 
 def install(module: FittedModule, buffers: dict[str, Tensor], values: dict[str, Any]) -> None:
-    """Replace the whole fitted state in one step, which an interrupt cannot split."""
+    """Replace the whole fitted state in one step, which an interrupt cannot split.
+
+    The feature map stays as it is unless it is among the `values`.
+    """
+    values, children = dict(values), dict(module._modules)
+    if (features := values.pop(maps.NAME, children.pop(maps.NAME, None))) is not None:
+        children[maps.NAME] = features
     details.take_back(vars(module))
     stale = {*_UNSAVED, "_early_rows", "_early_covariates", "_memory"} - values.keys()
     others = {name: b for name, b in module._buffers.items() if name not in state.BUFFERS}
     place = state.ordinary(buffers["center_"].new_empty(0))
-    vars(module).update(values, _buffers=others | buffers, _place=place)
+    vars(module).update(values, _buffers=others | buffers, _modules=children, _place=place)
     details.mirror(vars(module))
     for name in stale:
         vars(module).pop(name, None)
@@ -190,6 +221,7 @@ def _load_fit(
     given = {name: state_dict.pop(prefix + name) for name in names}
     try:
         buffers, values = state.decode(given)
+        features = _stored_map(module, values["_features"], state_dict, prefix, buffers["center_"])
     except ValueError as error:
         errors.append(f"Cannot load the state of {type(module).__name__}: {error}.")
     else:
@@ -199,9 +231,27 @@ def _load_fit(
         device = center.device if assign else place.device
         dtype = max(place.dtype, center.dtype, key=lambda kind: kind.itemsize)
         moved = {name: state.ordinary(b.to(device, dtype)) for name, b in buffers.items()}
-        install(module, moved, values)
+        if features is not None and values["_features"]["kind"] != "module":
+            features.to(device)
+        install(module, moved, values | {maps.NAME: features})
         _adopt_count(module)
+        if vars(module).get("features", False) is None:  # A refit should use the same map.
+            vars(module)["features"] = features
     state_dict.update({prefix + name: b for name, b in fitted_buffers(module).items()})
+
+
+def _stored_map(
+    module: FittedModule, record: Any, state_dict: dict[str, Any], prefix: str, center: Tensor
+) -> nn.Module | None:
+    """Return the map of the fit in `state_dict`. torch goes on to load it as any submodule."""
+    if record is None:
+        return None
+    prefix += f"{maps.NAME}."
+    own = {key.removeprefix(prefix): t for key, t in state_dict.items() if key.startswith(prefix)}
+    try:
+        return maps.restored(record, own, vars(module).get("features"), tuple(center.shape))
+    except (KeyError, TypeError) as error:
+        raise ValueError("the record of its feature map is damaged") from error
 
 
 def _adopt_count(module: FittedModule) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._algebra.impute import Imputer
 from .._algebra.modes import Dims
@@ -20,6 +20,7 @@ from .._data.coding import encode
 from .._data.collector import Collector
 from .._data.inputs import ArrayReader, Reader, StreamReader, chunk_rows, open_reader, unpacked
 from .._data.items import Picker
+from .._data.mapped import apply_map, map_rows
 from .._data.per_row import check_lengths, check_order, lined_up, read_per_row
 from .._data.row_ids import by_row_id
 from .._data.source import PerRow
@@ -27,6 +28,7 @@ from .._data.transfer import on_device
 from .._data.validation import validate
 from . import arguments, outputs
 from .estimator import Estimator
+from .mapping import refuse_gaps
 from .state import Fitted
 
 # From a model: a function of centred rows (b, p) to (b, ...), and the numbers it takes a row.
@@ -42,6 +44,7 @@ class Input:
     covariates: Tensor | None  # (n, q), centred
     impute: bool
     batch_size: int | None
+    features: nn.Module | None = None  # the map that they have yet to go through
 
 
 def check_dims(found: Dims, fitted: Dims, name: str) -> None:
@@ -90,13 +93,14 @@ def evaluate(
     result then has too. Unless `patient`, values on an accelerator are not checked, since that
     would make the host wait for it.
     """
-    dims, name = tuple(estimator.center_.shape), type(estimator).__name__
+    dims, name = estimator._sample_shape, type(estimator).__name__
     if leading := leading_shape(X, dims):
         rows, covariates = X.reshape(-1, *dims), flat_covariates(covariates, leading)
         values = evaluate(estimator, rows, covariates, prepare, finish, patient)
         return values.reshape(*leading, *values.shape[1:])
     impute = arguments.choice("missing", estimator.missing, ("error", "impute")) == "impute"
-    key = arguments.batch_key(estimator.batch_key)
+    key, features = arguments.batch_key(estimator.batch_key), estimator.features_
+    impute = impute and features is None
     if covariates is not None and not isinstance(covariates, Tensor):
         covariates = by_row_id(covariates, X, "covariates")
     z = encode(covariates, estimator._covariate_coding, lazy=True)
@@ -108,7 +112,8 @@ def evaluate(
         fitted = estimator._fitted(dtype)
         model = fitted.model
         with full_precision(X.device):
-            x = fitted.grid.place(X.flatten(1).to(model.center.dtype))
+            x = X.to(model.center.dtype)
+            x = fitted.grid.place((x if features is None else apply_map(features, x)).flatten(1))
             if fitted.regression is not None and z is not None:
                 x = fitted.regression.residuals(x, fitted.regression.centred(z))
             x = Imputer(model)(x) if impute else x
@@ -125,7 +130,8 @@ def evaluate(
         if check and not z.isfinite().all():
             encode(z, estimator._covariate_coding)  # It says what is amiss.
         reader, z = lined_up(reader, PerRow(covariates=z)), fitted.regression.centred(z)
-    result = run_model(fitted, Input(reader, z, impute, batch_size), prepare, finish, check)
+    given = Input(reader, z, impute, batch_size, features)
+    result = run_model(fitted, given, prepare, finish, check)
     if isinstance(reader, StreamReader) and reader.order_check is not None:
         again = reader.batches(chunk_rows(dims, reader.device), reader.dtype)
         deque(again, 0)  # The check compares this pass with the first.
@@ -150,6 +156,8 @@ def run_model(
         uncentred = _uncentred(model, reader) if finish is outputs.labels else None
         function, width = prepare(uncentred or model)
         rows = given.batch_size or chunk_rows(model.mixture.dims, center.device, width)
+        if given.features is not None and given.batch_size is None:
+            rows = min(rows, map_rows(reader.dims))
         parts = Collector(len(reader) if isinstance(reader, ArrayReader) else 0)
         probe = center.new_zeros(())
         for x in _chunks(fitted, given, rows):
@@ -162,7 +170,10 @@ def run_model(
         if not len(parts):
             parts.add(finish(function(center[None]))[:0])
     if check and probe.isnan():
-        validate(reader, center.dtype, fitted.grid.mask, given.impute, rows)
+        has_map = given.features is not None
+        found = validate(reader, center.dtype, fitted.grid.mask, given.impute or has_map, rows)
+        if has_map:
+            refuse_gaps(None, found.has_missing)
         raise ValueError(
             f"The scores of X are not finite in {center.dtype}: it holds NaN or inf, or lies so "
             "far from the fitted data that they overflow. Check its units, or pass it as float64."
@@ -180,6 +191,10 @@ def _chunks(fitted: Fitted, given: Input, rows: int) -> Iterator[Tensor]:
         batches = (part.flatten(1).to(center.dtype) for part in graph.split(rows))
     n = 0
     for x in on_device(batches, center.device):
+        if given.features is not None:
+            # Only a tensor keeps a graph. That of a whole loader would not fit in memory.
+            with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(graph, Tensor)):
+                x = apply_map(given.features, x.unflatten(1, reader.dims)).flatten(1)
         x, n = fitted.grid.place(x), n + len(x)
         if fitted.regression is None or z is None:
             yield x

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._algebra.random import GENERATORS
 from .._files import replacing
-from . import details
+from . import details, maps
 from .estimator import Estimator, defaults
 from .module import fitted_buffers
 
@@ -18,7 +18,7 @@ FORMAT = "torchdeem"
 
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
-    """Starting labels, callables, generators and whatever a subclass adds are not kept."""
+    """Starting labels, callables, generators, and a subclass's or a user's modules are not kept."""
     ours = next(c for c in type(estimator).__mro__ if c.__module__.startswith("torchdeem."))
     plain = {
         name: value
@@ -28,6 +28,10 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
         and (name != "init" or isinstance(value, str))
     }
     state = {name: tensor.cpu() for name, tensor in fitted_buffers(estimator).items()}
+    if _is_built_in(estimator.features):
+        plain["features"] = {"map": maps.recipe(estimator.features)}
+    if (features := estimator.features_) is not None and _is_built_in(features):
+        state |= {f"{maps.NAME}.{name}": t.cpu() for name, t in features.state_dict().items()}
     values = {name: getattr(estimator, name) for name in details.NAMES}
     content = {
         "format": FORMAT,
@@ -43,6 +47,10 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
             torch.save(content, temporary)
     finally:
         torch.serialization.set_crc32_options(checksums)
+
+
+def _is_built_in(value: Any) -> bool:
+    return isinstance(value, nn.Module) and maps.kind_of(value) != "module"
 
 
 def _encoded(value: Any) -> Any:

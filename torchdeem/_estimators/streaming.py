@@ -44,7 +44,10 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any, ranks:
         data = ranks.each(lambda: _next_batch(estimator, X, mask, covariates))
         if all(ranks.gather(_is_empty(data.reader))):
             return
-    batch = fitting.source_of(estimator, data, ranks, last)
+    opening = None
+    if last is None:
+        opening = fitting.best_attempt(estimator, data, replace(settings, smooth=False), ranks)
+    batch = opening.source if opening else fitting.source_of(estimator, data, ranks, last)
     room, early = online.warm_up_rows(batch.p, max(settings.clusters)), {}
     before: Tensor | None = vars(estimator).get("_early_rows")
     if before is not None or (first and batch.total < room):
@@ -52,11 +55,13 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any, ranks:
     count = sum(ranks.gather(len(early.get("_early_rows", ()))))
 
     if last is None:
-        fitted, axes, values = _refit(estimator, batch, settings)
-        values |= data.description()
+        assert opening is not None
+        fitted, axes = opening.fitted, opening.outcome.axes
+        values = opening.values | data.description()
     elif early and (count >= room or count.bit_length() > (count - int(batch.total)).bit_length()):
         rows = ArrayReader(early["_early_rows"], batch.reader.dims, batch.dtype)
-        so_far = replace(data, reader=rows, per_row=PerRow(covariates=early["_early_covariates"]))
+        per_row = PerRow(covariates=early["_early_covariates"])
+        so_far = replace(data, reader=rows, per_row=per_row, features=None)  # They are features.
         source = fitting.source_of(estimator, so_far, ranks, replace(last, regression=None))
         fitted, axes, values = _refit(estimator, source, replace(settings, numbering=last.model))
     else:
@@ -64,6 +69,7 @@ def partial_fit(estimator: Estimator, X: Any, mask: Any, covariates: Any, ranks:
     values["alternatives_"] = []
     if "labels_" not in values:
         values["labels_"] = fitting.final_labels(fitted, batch, data.per_row.covariates)
+    values["labels_"] = values["labels_"].to(data.reader.device)
     values["_gave_numpy"] = data.reader.gives_numpy
     install(estimator, state.to_buffers(fitted, axes), values | (early if count < room else {}))
 
@@ -75,7 +81,7 @@ def _is_empty(reader: Reader) -> bool:
 def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Data:
     """A batch with the columns, the mask and the coding of the first."""
     names, coding = estimator._names, estimator._covariate_coding or []
-    dims, own = tuple(estimator.center_.shape), estimator.mask_
+    dims, own = estimator._sample_shape, estimator.mask_
     reader = open_reader(X, arguments.batch_key(estimator.batch_key), names=names)
     check_dims(reader.dims or dims, dims, type(estimator).__name__)
     given = read_mask(arranged_sample(mask, names), dims)
@@ -84,7 +90,7 @@ def _next_batch(estimator: Estimator, X: Any, mask: Any, covariates: Any) -> Dat
             "mask differs from that of the fit so far. Leave it out, or call fit anew."
         )
     z = encode(by_row_id(covariates, X, "covariates"), coding)
-    return Data(reader, PerRow(covariates=z), own, coding)
+    return Data(reader, PerRow(covariates=z), own, coding, estimator.features_)
 
 
 def _with_batch(estimator: Estimator, batch: Source, z: Tensor | None) -> dict[str, Any]:

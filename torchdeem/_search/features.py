@@ -21,7 +21,7 @@ from .._data.sampling import draw_sample
 from .._data.source import Source
 from ..features import Normalize, RandomKernels, Scattering
 from ..features._order import ordered_modes
-from .finish.rule import left_out_gap
+from .finish.rule import left_out_gaps
 from .graph import cuts, geometry
 from .grouping import Grouping
 from .prepare.rows import Rows
@@ -32,7 +32,9 @@ from .starts import COMPONENTS
 _ROWS, _FEWEST_ROWS, _NUMBERS = 400, 32, 2**24
 _MOST_CLUSTERS, _OPEN_CLUSTERS = 16, 4  # of a trial cut, and where their number is open
 _NEIGHBOURS = 12
-_GAP_WORTH = 0.01  # The modularity of all clean cuts is the same, so a standard error of gap counts.
+_GAP_WORTH = (
+    0.01  # The modularity of all clean cuts is the same, so a standard error of gap counts.
+)
 _INCUMBENT = 0.01  # the modularity by which the entries must be beaten
 
 
@@ -40,7 +42,7 @@ _INCUMBENT = 0.01  # the modularity by which the entries must be beaten
 class Proposal:
     """A fitted map that did better than the entries in the trial."""
 
-    module: nn.Module
+    module: nn.Module  # on the host, from where it can be sent to other ranks
     k: int  # the clusters of its cut
     gap: float  # at the weakest border of that cut, in standard errors
 
@@ -89,7 +91,7 @@ def propose(rows: Rows, settings: Settings) -> Proposal | None:
     merits, gaps = _trial(rows, [x, *(module(x) for module in modules)], k)
     merits[0] += _INCUMBENT
     best = merits.index(max(merits))
-    return Proposal(modules[best - 1], k, gaps[best]) if best else None
+    return Proposal(modules[best - 1].cpu(), k, gaps[best]) if best else None
 
 
 def _trial_clusters(rows: Rows, settings: Settings) -> int:
@@ -123,7 +125,8 @@ def _trial(rows: Rows, versions: list[Tensor], k: int) -> tuple[list[float], lis
     graphs, generator = Graphs.of(points, count), torch.Generator().manual_seed(0)
     labels = cuts.by_kmeans(cuts.diffusion_map(graphs, k, generator), k, generator, 4)
     members = indicators(labels, k, points.dtype)
-    gaps = torch.tensor(list(map(left_out_gap, views * 2, members)), device="cpu").nan_to_num(0)
+    weakest = [left_out_gaps(*pair)[0] for pair in zip(views * 2, members, strict=True)]
+    gaps = torch.tensor(weakest, device="cpu").nan_to_num(0)
     modularity = cuts.modularity(*graphs.volumes(members[:, None]))[:, 0].cpu()
     merits = modularity + _GAP_WORTH * math.sqrt(k - 1) * gaps.relu()
     return merits.view(2, -1).amax(0).tolist(), gaps.view(2, -1).amax(0).tolist()

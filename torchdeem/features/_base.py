@@ -102,6 +102,10 @@ class OrderedMap(nn.Module):
             signals = _channels_first(x, self.modes_)
             return self._features(_mixed(signals, self.centre.to(x), self.mixing.to(x)))
 
+    def forget(self) -> None:
+        """Have the map learn anew from the next batch that it sees."""
+        self.shape_, self.modes_ = (), ()
+
     def arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""
         raise NotImplementedError

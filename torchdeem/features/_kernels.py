@@ -6,6 +6,7 @@ it occurs. A few hundred random filters, spread over all time scales, need no tr
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -61,7 +62,9 @@ class RandomKernels(OrderedMap):
     ) -> None:
         super().__init__(modes, channels)
         self.n_kernels = positive("n_kernels", n_kernels)
-        self.random_state = random_state
+        if isinstance(random_state, bool) or not isinstance(random_state, Integral):
+            raise TypeError(f"random_state is {random_state!r}; pass an int, which can be saved.")
+        self.random_state = int(random_state)
 
     def arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""

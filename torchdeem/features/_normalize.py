@@ -1,5 +1,7 @@
 """Samples of unit length."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -27,3 +29,7 @@ class Normalize(nn.Module):
         # The squares of very large or very small entries would overflow or vanish.
         rows = rows / rows.detach().abs().amax(1, keepdim=True).clamp_min(tiny)
         return nn.functional.normalize(rows, dim=1).view(x.shape)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return what makes a map like this one, which is nothing."""
+        return {}

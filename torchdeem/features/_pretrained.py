@@ -33,7 +33,7 @@ class Pretrained(nn.Module):
         white: The value of a white pixel: 255, as in picture files, or 1.
 
     Shape:
-        (n, height, width), (n, height, width, 3) or (n, 3, height, width) to (n, d), of unit length.
+        (n, height, width), (n, height, width, 3) or (n, 3, height, width) to (n, d) unit rows.
 
     Examples:
         >>> import tempfile, transformers
@@ -103,9 +103,9 @@ def _load(name: str) -> tuple[nn.Module, dict[str, Any]]:
         )
     except (OSError, ValueError) as error:
         raise OSError(
-            f"Cannot load the encoder {name!r}. Name a model on huggingface.co that has safetensors "
-            "weights and no code of its own, such as facebook/dinov2-small. Without a network, "
-            f"fetch it elsewhere with `hf download NAME --local-dir FOLDER` and name that folder. "
+            f"Cannot load the encoder {name!r}. Name a model on huggingface.co that has "
+            "safetensors weights and no code of its own, such as facebook/dinov2-small. Without a "
+            "network, fetch it with `hf download NAME --local-dir FOLDER` and name that folder. "
             f"({str(error).splitlines()[0]})"
         ) from error
     finally:

@@ -20,6 +20,7 @@ from .._data.source import PerRow
 from .._errors import FitWarning
 from .._estimators.arguments import whole
 from .._estimators.base import MixtureEstimator
+from .._estimators.maps import same_kind
 from ._design import spanning
 from ._held_out import FEWEST_A_SUBTYPE, FEWEST_CONTROLS
 from ._matching import best_matching, contingency
@@ -117,6 +118,8 @@ def _stability(
     compared = np.flatnonzero(counted)[np.unique(subjects[counted], return_index=True)[1]]
     clone = copy.deepcopy(model)
     clone.n_clusters, clone.warm_start, clone.verbose = k, False, False
+    if model.features_ is not None or model.features is not None:
+        clone.features = same_kind(model.features_)  # So that the refits have the same entries.
 
     count, rand, jaccard, kept, used = 0, 0.0, 0.0, np.zeros(len(labels)), 0.0
     for _ in rounds:

@@ -1,0 +1,78 @@
+"""A fit's samples on their way through a feature map."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from .._algebra.precision import full_precision
+from .._data.inputs import Reader
+from .._data.mapped import mapped
+from .._data.per_row import check_order
+from .._data.source import Source
+from .._search import features as trial
+from .._search.settings import Settings
+from ..features._base import OrderedMap
+from . import maps
+
+_PATIENCE = 1.5  # seconds before "auto" shows a bar
+
+
+def refuse_gaps(mask: Tensor | None, has_missing: bool) -> None:
+    """Raise if some entries of the samples cannot be read."""
+    if mask is not None:
+        raise ValueError(
+            "mask cannot be used with features, since a feature map mixes the entries of a sample. "
+            "Crop the samples or set the masked entries to a constant, or use features=None."
+        )
+    if has_missing:
+        raise ValueError(
+            "X holds NaN, but a feature map mixes the entries of a sample, and so needs them all. "
+            "Fill them in first, for example by interpolation, or use features=None."
+        )
+
+
+def learned(module: nn.Module, samples: Source) -> nn.Module:
+    """Return `module`, or on every rank the same copy that has learned from the `samples`."""
+    if not maps.learns(module):
+        return module
+    with full_precision(samples.device):
+        rows = trial.examples(samples)
+        x = rows.x.unflatten(1, rows.dims)
+        twin = samples.ranks.each(lambda: maps.taught(module, x))
+    for part in twin.modules():
+        if isinstance(part, OrderedMap):  # Ranks may round differently, so the first one's counts.
+            own = {name: tensor.cpu() for name, tensor in part.state_dict().items()}
+            part.load_state_dict(samples.ranks.gather(own)[0])
+    return twin
+
+
+def proposed(samples: Source, settings: Settings) -> trial.Proposal | None:
+    """Return the map that `"auto"` should try, the same on every rank."""
+    with torch.no_grad(), full_precision(samples.device):
+        rows = trial.examples(samples)
+        proposal = samples.ranks.lead(lambda: trial.propose(rows, settings), samples.device)
+    if proposal is not None:
+        proposal.module.to(samples.device)
+    return proposal
+
+
+def features_of(samples: Source, module: nn.Module, verbose: bool | str) -> Reader:
+    """Return a reader of the features of this rank's `samples`."""
+
+    def watch(batches: Iterable[Tensor]) -> Iterator[Tensor]:
+        from tqdm import tqdm
+
+        hidden = None if verbose == "auto" else False  # None: unless on a terminal.
+        options = {"disable": hidden, "delay": _PATIENCE if verbose == "auto" else 0}
+        with tqdm(None, "Features", samples.n, leave=False, unit="sample", **options) as bar:
+            for x in batches:
+                yield x
+                bar.update(len(x))
+
+    shown = watch if verbose and samples.ranks.rank == 0 else iter
+    where = samples.device, samples.dtype, samples.batch_size
+    with full_precision(samples.device):
+        reader = mapped(samples.reader, samples.n, module, *where, shown)
+    check_order(samples.reader)
+    return reader

@@ -64,7 +64,7 @@ class RandomKernels(OrderedMap):
         self.n_kernels = positive("n_kernels", n_kernels)
         if isinstance(random_state, bool) or not isinstance(random_state, Integral):
             raise TypeError(f"random_state is {random_state!r}; pass an int, which can be saved.")
-        self.random_state = int(random_state)
+        self.random_state: int = int(random_state)
 
     def arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""

@@ -20,6 +20,8 @@ _EXAMPLES = {
         "fit scans.npy -k 3 --out results",
         "fit table.csv -k 2..8 --shape 4,20 --out results",
         "fit photos -k 5 --resize 64,64 --out results",
+        "fit photos -k 10 --features facebook/dinov2-small --out results",
+        "fit gestures.npy -k 6 --features auto --out results",
         "fit trials.mat -k 2 --key eeg --sample-axis -1 --out results",
         "fit scans -k auto --mask brain.nii.gz --participants participants.tsv \\\n"
         "      --reference diagnosis=control --covariates age,sex,site --out results",
@@ -127,6 +129,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="paper runs the published algorithm to the letter (default: auto)",
     )
     add(
+        "--features",
+        metavar="NAME",
+        help="for samples that are not aligned: auto, normalize, scattering, kernels, or an image "
+        "encoder's name or folder, such as facebook/dinov2-small (default: none)",
+    )
+    add(
         "--init",
         type=values.start,
         metavar="START",
@@ -172,8 +180,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="refit N subsamples (20 if left out) to see how firm the clusters are",
     )
     _add_input(parser)
-    # Scripts may hold these abbreviations, which --reference and --no-test would make ambiguous.
+    # Scripts may hold these abbreviations, which newer flags would make ambiguous.
     add, hidden = parser.add_argument, argparse.SUPPRESS
+    add("--f", dest="files", help=hidden)
     add("--r", "--re", dest="resize", type=values.picture_size, help=hidden)
     add("--n", "--no", "--no-", dest="header", action="store_const", const=False, help=hidden)
 

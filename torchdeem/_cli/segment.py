@@ -10,7 +10,7 @@ from .._readers import ReadOptions, read_image
 from .._readers.folders import has_suffix
 from .._readers.image import read_places
 from .._readers.wording import counted, dimensions
-from . import files, values
+from . import features, files, values
 from .console import in_flags, warn
 from .devices import choose_device
 from .outputs import check_targets, write_together
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mask", type=Path, metavar="FILE", help="a picture, volume or array: 0 at places to skip")
     add(
         "--features",
-        choices=("auto", "normalize", "scattering", "kernels"),
+        choices=features.NAMES,
         help="a map for each patch; normalize ignores its brightness (default: none)",
     )
     add("--missing", choices=("error", "impute"), help="stop at missing values, or fill them in")

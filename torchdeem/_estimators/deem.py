@@ -40,10 +40,10 @@ class DEEM(MixtureEstimator):
             one floating tensor, and a tuple's first entry.
         min_cluster_size: the fewest samples of a cluster. With `"auto"` or a range, smaller ones
             join the others; with one K, they raise an error.
-        smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
-            its effect to be curved; `False` keeps all effects straight.
         decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
             that drifts. `None` takes ever smaller steps, for one that does not.
+        smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
+            its effect to be curved; `False` keeps all effects straight.
         features: a map that each sample goes through first, in the fit and in every prediction:
             `"normalize"`, `"scattering"`, `"kernels"`, any `nn.Module`, or `"auto"`, which chooses
             among none and those three. `means_`, `coef_` and `support_` then describe the features.
@@ -51,8 +51,8 @@ class DEEM(MixtureEstimator):
 
     # Older pickles have none of their own.
     min_cluster_size: int | None = None
-    smooth_covariates: bool | str = "auto"
     decay: float | None = None
+    smooth_covariates: bool | str = "auto"
 
     def __init__(
         self,
@@ -74,8 +74,8 @@ class DEEM(MixtureEstimator):
         verbose: bool | str = "auto",
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
-        smooth_covariates: bool | str = "auto",
         decay: float | None = None,
+        smooth_covariates: bool | str = "auto",
         features: str | torch.nn.Module | None = None,
     ) -> None:
         super().__init__()
@@ -96,8 +96,8 @@ class DEEM(MixtureEstimator):
         self.verbose = verbose
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
-        self.smooth_covariates = smooth_covariates
         self.decay = decay
+        self.smooth_covariates = smooth_covariates
         self.features = features
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -22,6 +22,8 @@ def read(path: Path, options: ReadOptions) -> Samples:
     else:
         kind, files, notes = format_of_file(path), {}, []
     check_options(path, kind, options)
+    if options.resize is None and "resize" in kind.options:
+        options = replace(options, resize=options.picture_size)
     if files:  # The sample axis of a fit was that of a single file.
         kept = {flag: value for flag, value in options.model_flags.items() if flag != "sample_axis"}
         options = replace(options, model_flags=kept)

@@ -58,6 +58,18 @@ def loaders_notes_and_missing_entries_may_differ_by_rank():
     assert torch.equal(model.predict(X), 1 - y)
 
 
+def all_ranks_learn_one_feature_map():
+    y, steps = torch.arange(120) % 2, torch.arange(64)
+    noise = torch.randn(120, 64, generator=torch.Generator().manual_seed(0))
+    X = torch.sin(steps * (0.4 + 0.7 * y[:, None]) + 9 * noise[:, :1]) + 0.2 * noise
+    for features in ("kernels", "auto"):
+        model = DEEM(features=features, random_state=RANK).fit(shard(X, y), group=WORLD)
+        assert_shared(model.partial_fit(shard(X, y), group=WORLD))
+        assert clustering_error(y, model.predict(X)) == 0
+    with pytest.raises(ValueError, match="differ in features"):
+        DEEM(features="kernels" if RANK else None).fit(X, group=WORLD)
+
+
 def covariates_are_coded_and_estimated_over_all_ranks():
     X, y = blobs(300, dtype=torch.float64)
     site = torch.where(torch.arange(300) < 150, 0, 1 + torch.arange(300) % 2)  # Rank 0 has one.
@@ -195,6 +207,7 @@ def main(rank, meeting):
     RANK, WORLD = dist.get_rank(), dist.group.WORLD
     every_method_matches_the_pooled_fit()
     loaders_notes_and_missing_entries_may_differ_by_rank()
+    all_ranks_learn_one_feature_map()
     covariates_are_coded_and_estimated_over_all_ranks()
     a_rare_cluster_is_found_though_its_rows_lie_on_two_ranks()
     traffic_does_not_grow_with_the_rows()

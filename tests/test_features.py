@@ -11,7 +11,7 @@ from device_check import GPU, fake_gpu
 from sklearn.base import clone
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, WeightedRandomSampler
 
 import torchdeem
 from torchdeem import DEEM, FitWarning
@@ -71,7 +71,9 @@ def test_it_is_the_fit_to_the_features(features):
         plain = fit(None, module(X), init=Y)
     torch.testing.assert_close(ours.coef_, plain.coef_)
     torch.testing.assert_close(ours.score_samples(NEW), plain.score_samples(module(NEW)))
-    torch.testing.assert_close(torch.vmap(ours)(NEW[None])[0], plain(module(NEW)), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        torch.vmap(ours)(NEW[None])[0], plain(module(NEW)), rtol=1e-3, atol=1e-3
+    )
 
 
 def test_a_users_module_keeps_its_mode_and_gets_gradients():
@@ -106,8 +108,8 @@ def test_features_past_memory_give_the_same_fit(features, tmp_path, monkeypatch)
     assert max(sizes) == 16
 
 
-def test_a_shuffling_loader_still_warns_and_is_refused_weights():
-    loader = DataLoader(X, 16, shuffle=True)
+def test_a_loader_of_unknown_order_still_warns_and_is_refused_weights():
+    loader = DataLoader(X, 16, sampler=WeightedRandomSampler(torch.ones(90), 90, False))
     with pytest.warns(UserWarning, match="order"):
         fit("scattering", loader)
     with pytest.raises(ValueError, match="cannot be matched"):
@@ -200,11 +202,16 @@ def test_auto_keeps_the_entries_where_a_few_of_them_differ():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_auto_finds_nothing_in_noise(seed):
-    white = torch.randn(80, 2, 40, generator=torch.Generator().manual_seed(seed))
-    for x in (white, white.cumsum(2)):
-        model = DEEM(range(1, 5), features="auto", random_state=0).fit(x)
-        assert model.n_clusters_ == 1 and model.features_ is None
+def test_auto_takes_no_map_for_noise(seed):
+    """The kernels fold random walks into lumps, which a test on the features takes for clusters."""
+    white = torch.randn(150, 128, generator=torch.Generator().manual_seed(seed))
+    for x in (white, white.cumsum(1)):
+        assert DEEM(range(1, 6), features="auto", random_state=0).fit(x).features_ is None
+
+
+def test_auto_chooses_the_number_of_clusters_with_the_map():
+    model = DEEM("auto", features="auto", random_state=0).fit(X)
+    assert model.n_clusters_ == 2 and clustering_error(Y, model.labels_) == 0
 
 
 def test_a_mask_or_missing_entries_are_refused_but_auto_does_without(model):

@@ -103,13 +103,12 @@ def best_attempt(estimator: Estimator, data: Data, settings: Settings, ranks: Ra
     if data.mask is not None or samples.has_missing:
         return _remarked(attempt(None), "no feature map takes a mask or missing entries")
 
-    proposal = mapping.proposed(_with_design(samples, data), settings)
-    if proposal and data.per_row.reference is not None:
-        # A choice that saw the diagnoses would bias their test, so the trial decides alone.
-        return attempt(proposal.module if proposal.is_clear else None)
+    trial = mapping.Trial(_with_design(samples, data), settings)
+    if data.per_row.reference is not None:  # A choice that saw the diagnoses would bias their test.
+        return attempt(trial.module if trial.may_displace(None) else None)
     plain = attempt(None)
-    if proposal and proposal.may_displace(plain.outcome.grouping):
-        rival = attempt(proposal.module)
+    if trial.may_displace(plain.outcome.grouping):
+        rival = attempt(trial.module)
         if rival.outcome.grouping.significant and rival.outcome.grouping.k > 1:
             return rival
     return _remarked(plain, "no feature map did better than the samples themselves")

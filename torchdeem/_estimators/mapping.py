@@ -1,6 +1,8 @@
 """A fit's samples on their way through a feature map."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +13,12 @@ from .._data.mapped import mapped
 from .._data.per_row import check_order
 from .._data.source import Source
 from .._search import features as trial
+from .._search.grouping import Grouping
 from .._search.settings import Settings
 from ..features._base import OrderedMap
 from . import maps
+
+T = TypeVar("T")
 
 _PATIENCE = 1.5  # seconds before "auto" shows a bar
 
@@ -47,14 +52,30 @@ def learned(module: nn.Module, samples: Source) -> nn.Module:
     return twin
 
 
-def proposed(samples: Source, settings: Settings) -> trial.Proposal | None:
-    """Return the map that `"auto"` should try, the same on every rank."""
-    with torch.no_grad(), full_precision(samples.device):
-        rows = trial.examples(samples)
-        proposal = samples.ranks.lead(lambda: trial.propose(rows, settings), samples.device)
-    if proposal is not None:
-        proposal.module.to(samples.device)
-    return proposal
+class Trial:
+    """What `"auto"` learns from a few rows. The first rank works it out, and all get its answer."""
+
+    def __init__(self, samples: Source, settings: Settings) -> None:
+        self._samples, self._rows = samples, trial.examples(samples)
+
+        def propose() -> trial.Proposal | None:
+            found = trial.propose(self._rows, settings)
+            return found and replace(found, module=found.module.cpu())  # It may have to travel.
+
+        self._proposal = self._led(propose)
+        self.module = self._proposal and self._proposal.module.to(samples.device)
+
+    def may_displace(self, plain: Grouping | None) -> bool:
+        """Tell whether the proposed map is worth a fit, given the answer for the entries if any."""
+        if (proposal := self._proposal) is None:
+            return False
+        if plain is not None and plain.significant and plain.k > 1:
+            return proposal.may_displace(plain)
+        return self._led(lambda: trial.beats_chance(proposal, self._rows))
+
+    def _led(self, work: Callable[[], T]) -> T:
+        with torch.no_grad(), full_precision(self._samples.device):
+            return self._samples.ranks.lead(work, self._samples.device)
 
 
 def features_of(samples: Source, module: nn.Module, verbose: bool | str) -> Reader:

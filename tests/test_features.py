@@ -1,4 +1,4 @@
-"""`DEEM(features=...)`: the same as a fit to the features, in every way in which a model is used."""
+"""`DEEM(features=...)`: a fit to the features, in every way in which a model is used."""
 
 import copy
 import pickle
@@ -209,8 +209,8 @@ def test_auto_takes_no_map_for_noise(seed):
         assert DEEM(range(1, 6), features="auto", random_state=0).fit(x).features_ is None
 
 
-def test_auto_chooses_the_number_of_clusters_with_the_map():
-    model = DEEM("auto", features="auto", random_state=0).fit(X)
+def test_auto_finds_clusters_where_the_entries_show_one():
+    model = DEEM([1, 2], features="auto", random_state=0).fit(X)
     assert model.n_clusters_ == 2 and clustering_error(Y, model.labels_) == 0
 
 

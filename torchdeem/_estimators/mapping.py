@@ -63,7 +63,7 @@ class Trial:
             return found and replace(found, module=found.module.cpu())  # It may have to travel.
 
         self._proposal = self._led(propose)
-        self.module = self._proposal and self._proposal.module.to(samples.device)
+        self.module = self._proposal.module.to(samples.device) if self._proposal else None
 
     def may_displace(self, plain: Grouping | None) -> bool:
         """Tell whether the proposed map is worth a fit, given the answer for the entries if any."""

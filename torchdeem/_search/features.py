@@ -112,14 +112,16 @@ def beats_chance(proposal: Proposal, rows: Rows) -> bool:
     keeps their covariance and their lengths, and the copies then go through the map. The
     statistic is that of the graph's test.
     """
-    generator, centre = torch.Generator().manual_seed(0), rows.x.mean(0)
+    generator = torch.Generator().manual_seed(0)
+    centre = rows.design.T @ (rows.design @ rows.x)  # The mean, and the effects of any covariates.
     scale = (rows.x - centre).abs().amax()
     x, views = (rows.x - centre) / scale, []
-    lengths = x.norm(dim=1).sort().values
+    lengths = x.norm(dim=1, keepdim=True)
+    ranks = lengths[:, 0].argsort().argsort()
     for _ in range(_COPIES):
         draws = torch.randn(len(x), len(x), generator=generator, dtype=torch.float32, device="cpu")
         copy = torch.linalg.qr(draws).Q.to(x.device, x.dtype) @ x
-        copy = normalize(copy, eps=1e-30) * lengths[copy.norm(dim=1).argsort().argsort(), None]
+        copy = normalize(copy[copy.norm(dim=1).argsort()[ranks]], eps=1e-30) * lengths
         views.append(_view(rows, proposal.module((centre + scale * copy).unflatten(1, rows.dims))))
     n, k, own, copies = len(x), proposal.k, proposal.cut, _cuts(views, proposal.k)
     thinning = fmean(math.log(each.conductance / own.conductance) for each in copies) - _FLAT

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from .._readers import ReadOptions
 from .._version import __version__
-from . import values
+from . import segment, values
 
 _DATA = (
     "a file of samples, or a folder with one in each file: arrays, tables, pictures, NIfTI, DICOM, "
@@ -20,6 +20,8 @@ _EXAMPLES = {
         "fit scans.npy -k 3 --out results",
         "fit table.csv -k 2..8 --shape 4,20 --out results",
         "fit photos -k 5 --resize 64,64 --out results",
+        "fit photos -k 10 --features facebook/dinov2-small --out results",
+        "fit gestures.npy -k 6 --features auto --out results",
         "fit trials.mat -k 2 --key eeg --sample-axis -1 --out results",
         "fit scans -k auto --mask brain.nii.gz --participants participants.tsv \\\n"
         "      --reference diagnosis=control --covariates age,sex,site --out results",
@@ -30,6 +32,7 @@ _EXAMPLES = {
         "predict results new_site --participants new.tsv --reference diagnosis=control \\\n"
         "      --out new.csv",
     ],
+    "segment": segment.EXAMPLES,
 }
 _EXIT_CODES = "exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted"
 
@@ -65,6 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_demo(command("demo", "cluster a real hyperspectral scene and save its map"))
     _add_fit(command("fit", "cluster a file or folder; write labels, a model and a report"))
     _add_predict(command("predict", "assign new samples to the clusters of a fitted model"))
+    segment.add_arguments(command("segment", segment.SUMMARY))
     return parser
 
 
@@ -125,6 +129,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="paper runs the published algorithm to the letter (default: auto)",
     )
     add(
+        "--features",
+        metavar="NAME",
+        help="for samples that are not aligned: auto, normalize, scattering, kernels, or an image "
+        "encoder's name or folder, such as facebook/dinov2-small (default: none)",
+    )
+    add(
         "--init",
         type=values.start,
         metavar="START",
@@ -170,8 +180,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="refit N subsamples (20 if left out) to see how firm the clusters are",
     )
     _add_input(parser)
-    # Scripts may hold these abbreviations, which --reference and --no-test would make ambiguous.
+    # Scripts may hold these abbreviations, which newer flags would make ambiguous.
     add, hidden = parser.add_argument, argparse.SUPPRESS
+    add("--f", dest="files", help=hidden)
     add("--r", "--re", dest="resize", type=values.picture_size, help=hidden)
     add("--n", "--no", "--no-", dest="header", action="store_const", const=False, help=hidden)
 

@@ -1,10 +1,11 @@
 """`torchdeem fit`."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from .. import DEEM
-from . import files
+from . import features, files
 from .arguments import read_options
 from .console import in_flags, printable, warn
 from .devices import choose_device
@@ -28,6 +29,8 @@ def run(args: argparse.Namespace) -> None:
     inputs = [args.data, *options.skip, *([start] if start else [])]
     names = files.LABELS, files.REGIONS, files.MODEL, files.REPORT
     check_targets([out / name for name in names], inputs)
+    if encoder := features.read_encoder(args.features):
+        options = replace(options, picture_size=(encoder.size, encoder.size))
     design = [args.reference and args.reference[0], args.subjects]
     samples = read_features(args.data, options, [name for name in design if name])
     maps, unmapped = files.map_targets(out, samples, args.data, inputs)
@@ -39,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
     controls = "" if study.controls is None else f", of which {study.controls.sum():,} are controls"
     print(f"Read {samples.size}{controls}.", flush=True)
 
+    given = features.encoded(samples, encoder, device) if encoder else samples
     model = DEEM(
         args.clusters,
         method=args.method,
@@ -49,10 +53,16 @@ def run(args: argparse.Namespace) -> None:
         missing=args.missing or "error",
         random_state=args.seed,
         device=device,
+        features=None if encoder else args.features,
     )
-    results = analyse(model, samples, study, args.stability, args.test)
-    remember(model, samples, args.data, options)
+    results = analyse(model, given, study, args.stability, args.test)
+    if exemplars := features.find_exemplars(model, given, samples, encoder, study):
+        results, maps = results.with_exemplars(exemplars), []
     figures, omissions = draw_figures(results)
+    if encoder:
+        features.attach(model, encoder, samples)
+        results = replace(results, samples=samples)
+    remember(model, samples, args.data, options)
     further = files.further_files(out, results, figures, bool(maps))
     further |= evidence_files(out, args.data, results)
     current = [*maps, *further, *inputs]

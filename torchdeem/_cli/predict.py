@@ -11,6 +11,7 @@ from .._readers.wording import counted
 from .arguments import read_options
 from .console import printable, warn
 from .devices import choose_device
+from .features import before_map
 from .input_format import recall
 from .labels import assign
 from .outputs import check_targets, write_together
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     coding = model._covariate_coding or []
     wanted = fitted_covariates(coding, args.covariates)
     check_flags(wanted, options)
-    samples = read(args.data, recall(model, path, args.data, options))
+    samples = read(args.data, before_map(recall(model, path, args.data, options), model))
     study = read_study(wanted, samples, options, coding, args.reference, args.subjects)
     for note in (*samples.notes, *study.notes):
         warn(note)

@@ -44,6 +44,9 @@ class DEEM(MixtureEstimator):
             that drifts. `None` takes ever smaller steps, for one that does not.
         smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
             its effect to be curved; `False` keeps all effects straight.
+        features: a map that each sample goes through first, in the fit and in every prediction:
+            `"normalize"`, `"scattering"`, `"kernels"`, any `nn.Module`, or `"auto"`, which chooses
+            among none and those three. `means_`, `coef_` and `support_` then describe the features.
     """
 
     # Older pickles have none of their own.
@@ -73,6 +76,7 @@ class DEEM(MixtureEstimator):
         min_cluster_size: int | None = None,
         decay: float | None = None,
         smooth_covariates: bool | str = "auto",
+        features: str | torch.nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -94,6 +98,14 @@ class DEEM(MixtureEstimator):
         self.min_cluster_size = min_cluster_size
         self.decay = decay
         self.smooth_covariates = smooth_covariates
+        self.features = features
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Keep `features` a plain argument. The submodule is `features_`, which a fit sets."""
+        if name == "features":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))

@@ -22,6 +22,8 @@ def read(path: Path, options: ReadOptions) -> Samples:
     else:
         kind, files, notes = format_of_file(path), {}, []
     check_options(path, kind, options)
+    if options.resize is None and "resize" in kind.options:
+        options = replace(options, resize=options.picture_size)
     if files:  # The sample axis of a fit was that of a single file.
         kept = {flag: value for flag, value in options.model_flags.items() if flag != "sample_axis"}
         options = replace(options, model_flags=kept)
@@ -29,14 +31,19 @@ def read(path: Path, options: ReadOptions) -> Samples:
         attempt = partial(_read_samples, kind, path, files, notes)
         samples = with_fitted_layout(attempt, kind.name, options)
     if options.mask is not None:
-        mask = _read_mask(options.mask)
-        with blamed(options.mask, "a mask"):
-            samples = fit_mask(mask, samples, options.mask.name, options.shape is not None)
+        samples = with_mask(samples, options.mask, options.shape is not None)
     with blamed(path, kind.name):
         if options.model_shape is None:
             samples = mask_empty_entries(mask_infinite_diagonal(samples))
         check_values(samples, options)
     return samples
+
+
+def with_mask(samples: Samples, path: Path, folded: bool) -> Samples:
+    """Give `samples`, which `--shape` may have `folded`, the mask in a file."""
+    mask = _read_mask(path)
+    with blamed(path, "a mask"):
+        return fit_mask(mask, samples, path.name, folded)
 
 
 def blamed(path: Path, kind: str) -> AbstractContextManager[None]:

@@ -28,6 +28,7 @@ class ReadOptions:
     sample_axis: int | None = None
     shape: tuple[int, ...] | None = None
     resize: tuple[int, int] | None = None  # (height, width)
+    picture_size: tuple[int, int] | None = None  # The same by default, if the files are pictures.
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
@@ -61,6 +62,7 @@ class MapFormat:
 
     suffix: str
     save: Callable[[np.ndarray, "Samples", Path], None]  # Takes one map, or a stack of them.
+    beside: "MapFormat | None" = None  # A second file, where the header has one of its own.
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ def geotiff_maps(file: Path) -> MapFormat | None:
         stack = maps.reshape(-1, *samples.x.shape[1:3], math.prod(samples.x.shape[3:]))
         bands = np.moveaxis(stack, -1, 1).reshape(-1, *stack.shape[1:3])
         layout = "separate" if len(bands) > 1 else None
+        bands = bands[0] if maps.ndim == 2 else bands
         tifffile.imwrite(
             path, bands, photometric="minisblack", planarconfig=layout, extratags=place
         )

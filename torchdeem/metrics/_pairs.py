@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ._dip import MOST_VALUES, dip_p_value, untied
+from .._algebra.dip import border_p_value, chained, untied
 from ._held_out import Fold
 
 LEVEL = 0.05
@@ -21,16 +21,12 @@ def dip_tests(scorings: Sequence[Sequence[Fold]], k: int) -> np.ndarray:
     """Return the p-values (K, K) against a single mode, for folds of independent rows.
 
     Each of the `scorings` of the folds gets a test, with Bonferroni's correction for their number.
-    The far ends of one cloud have a gap between them, where its middle was cut out. So a pair is
-    no more distinct than the best chain of clusters that links it, as in single linkage.
     """
     p_values = np.ones((k, k))
     for a, b in combinations(range(k), 2):
         least = min(_dip_at_the_border(folds, a, b) for folds in scorings)
         p_values[a, b] = p_values[b, a] = min(1, least * len(scorings))
-    for link in range(k):
-        p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
-    return p_values
+    return chained(p_values)
 
 
 def distinct_groups(per_pair: np.ndarray) -> np.ndarray:
@@ -83,18 +79,5 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
 
 
 def _dip_at_the_border(folds: Sequence[Fold], a: int, b: int) -> float:
-    """Test the scores of the smaller cluster, and as many of the nearest from the larger.
-
-    The dip is at most half the share of the smaller mode, so a large cluster would hide a small
-    one. These scores fill an interval, and a law with one mode has only one in any interval. But
-    the fit put the border where it saw a gap, so Bonferroni's correction counts the intervals of
-    that size which cover all scores, each overlapping half of the next.
-    """
     _, scores, in_b = contrast([fold for fold in folds if fold.found[a, b]], a, b, [a, b])
-    smaller, larger = sorted([int(in_b.sum()), int((~in_b).sum())])
-    if not smaller:
-        return 1.0
-    window = np.sort(-scores if in_b.sum() == smaller else scores)[: 2 * smaller]
-    # The null law is tabled up to some size. A fixed seed makes the choice among more repeatable.
-    window = np.random.default_rng(0).permutation(window)[:MOST_VALUES]
-    return dip_p_value(window) * larger / smaller
+    return border_p_value(scores, in_b)

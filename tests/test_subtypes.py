@@ -48,6 +48,16 @@ def test_counts_them(k, asked):
     assert fit(X, y, asked).n_clusters_ == k
 
 
+@pytest.mark.parametrize("sizes", [(140, 20), (15,) * 8])
+def test_auto_neither_cuts_a_large_subtype_nor_stops_at_a_few(sizes):
+    rng = np.random.default_rng(0)
+    y = np.r_[np.full(40, -1), np.repeat(range(len(sizes)), sizes)]
+    X = rng.normal(size=(len(y), 4, 5)) + 3 * rng.normal(size=(len(sizes) + 1, 4, 5))[y]
+    model = fit(X, y, "auto")
+    assert model.n_clusters_ == len(sizes)
+    assert metrics.significance(model, X, reference=y < 0, random_state=0).p_value < 0.05
+
+
 @pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
 @pytest.mark.parametrize("k", [0, 1, 2])
 def test_two_subtypes_are_significant_only_where_there_are_two(k):

@@ -31,16 +31,6 @@ def border_p_value(scores: np.ndarray, upper: np.ndarray) -> float:
     return min(1.0, dip_p_value(window) * larger / smaller)
 
 
-def chained(p_values: np.ndarray) -> np.ndarray:
-    """Make no pair of (K, K) more distinct than the best chain of clusters that links it.
-
-    This is single linkage. The far ends of one cloud have a gap, where its middle was cut out.
-    """
-    for link in range(len(p_values)):
-        p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
-    return p_values
-
-
 def dip_p_value(values: np.ndarray) -> float:
     """Return the p-value for at most `MOST_VALUES` values.
 

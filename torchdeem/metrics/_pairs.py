@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._algebra.dip import border_p_value, chained, untied
+from .._algebra.dip import border_p_value, untied
 from ._held_out import Fold
 
 LEVEL = 0.05
@@ -21,12 +21,16 @@ def dip_tests(scorings: Sequence[Sequence[Fold]], k: int) -> np.ndarray:
     """Return the p-values (K, K) against a single mode, for folds of independent rows.
 
     Each of the `scorings` of the folds gets a test, with Bonferroni's correction for their number.
+    The far ends of one cloud have a gap between them, where its middle was cut out. So a pair is
+    no more distinct than the best chain of clusters that links it, as in single linkage.
     """
     p_values = np.ones((k, k))
     for a, b in combinations(range(k), 2):
         least = min(_dip_at_the_border(folds, a, b) for folds in scorings)
         p_values[a, b] = p_values[b, a] = min(1, least * len(scorings))
-    return chained(p_values)
+    for link in range(k):
+        p_values = np.maximum(p_values, np.minimum(p_values[:, [link]], p_values[link]))
+    return p_values
 
 
 def distinct_groups(per_pair: np.ndarray) -> np.ndarray:

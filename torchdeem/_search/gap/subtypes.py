@@ -3,14 +3,20 @@
 Whatever varies among the controls too is not the disease. First guesses cluster the directions in
 which the patients depart, with that variation faded. Each is then refined as a gap is, on left-out
 scores, with severity times subtype as the target and zero for the controls.
+
+Their number is the largest at which every pair is apart, by a gap and by the dip test that
+`metrics.significance` applies to held-out scores.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._algebra.dip import border_p_value
 from ..._algebra.kmeans import kmeans
 from ..._algebra.labels import indicators
 from ..._algebra.linalg import eigh, standardised
@@ -28,6 +34,9 @@ FEWEST_CONTROLS, FEWEST_A_SUBTYPE = 10, 5
 _NUMBERS = 2**24  # in the rows that are searched
 _ROUNDS, _FINALISTS = 4, 4
 _CRITICAL = critical_gap(2) / 4  # The controls leave a search far less room for chance.
+# The labels were refined on the rows whose scores are tested, which deepens a dip. So the level is
+# far stricter than that of held-out scores: under one in a hundred cuts of one subtype passes it.
+_DIP_LEVEL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +66,25 @@ def search(rows: Rows, settings: Settings) -> tuple[Grouping, Rows, Tensor]:
     rows = _balanced(rows)
     controls, given = rows.per_row.reference, rows.per_row.start
     assert controls is not None
-    counts, predict, found = _counts(controls, settings), Predictor.of(rows), {}
-    departures = _departures(predict, controls)
+    counts, predict = _counts(controls, settings), Predictor.of(rows)
+    departures, found, gaps, distinct = _departures(predict, controls), {}, {}, list[int]()
     for k in counts:
+        if settings.automatic and k > max(settings.clusters) and k - 1 not in distinct:
+            break
         if given is None:
             guesses = _first_guesses(departures, controls, k, settings.generator)
         else:
             guesses = given[None].masked_fill(controls, -1)
         found[k] = _best_rays(predict, guesses, k)
+        gaps[k] = float(_weakest_border(found[k])) if k > 1 else 0.0
+        if gaps[k] > _CRITICAL and _shallowest_dip(found[k]) < _DIP_LEVEL:
+            distinct.append(k)
         settings.progress.tick()
-    gaps = {k: float(_weakest_border(found[k])) if k > 1 else 0.0 for k in counts}
-    k = max((k for k in counts if gaps[k] > _CRITICAL), default=counts[0])
+    k = max(distinct, default=counts[0])
     rays, significant = found[k], k == 1 or gaps[k] > -_CRITICAL
     best = Grouping("subtypes", "controls", k, rays.labels[0], significant, gaps[k], fixed=True)
     best = replace(best, rule=_rule(predict, rays), shrinkage=settings.usual_shrinkage)
-    tried = [replace(best, k=each).candidate("gap", gaps[each], each == k) for each in counts]
+    tried = [replace(best, k=each).candidate("gap", gaps[each], each == k) for each in gaps]
     return replace(best, tried=tried), rows, torch.cat([rays.members[0], rays.loadings[0]])
 
 
@@ -86,6 +99,7 @@ def _balanced(rows: Rows) -> Rows:
 
 
 def _counts(controls: Tensor, settings: Settings) -> list[int]:
+    """List the numbers of subtypes that there is room for. "auto" may go past the usual few."""
     healthy, ill = int(controls.sum()), int((~controls).sum())
     if healthy < FEWEST_CONTROLS:
         raise ValueError(
@@ -93,7 +107,7 @@ def _counts(controls: Tensor, settings: Settings) -> list[int]:
             f"{FEWEST_CONTROLS} are needed to tell ordinary variation. Add controls, or leave "
             "reference out."
         )
-    asked = sorted(settings.clusters)
+    asked = range(1, ill + 1) if settings.automatic else sorted(settings.clusters)
     if not (counts := [k for k in asked if k * FEWEST_A_SUBTYPE <= ill]):
         raise ValueError(
             f"reference leaves {ill} distinct patients, too few for {asked[0]} subtypes of at "
@@ -184,6 +198,16 @@ def _weakest_border(rays: Rays) -> Tensor:
     gaps = gap(((margins + margins.T) / (2 * spreads)).nan_to_num(0, 1e3), rows, rows.T)
     gaps.diagonal().fill_(torch.inf)
     return gaps.amin().minimum(weakest_gap(rays.scores, rays.members)[0])
+
+
+def _shallowest_dip(rays: Rays) -> float:
+    """Return the largest p-value of any two subtypes against a single mode."""
+    scores, labels = rays.scores[0].cpu().double().numpy(), rays.labels[0].cpu().numpy()
+    p_values = []
+    for a, b in combinations(range(len(scores)), 2):
+        pair = np.isin(labels, (a, b))
+        p_values.append(border_p_value(scores[b, pair] - scores[a, pair], labels[pair] == b))
+    return max(p_values)
 
 
 def _rule(predict: Predictor, rays: Rays) -> Rule:

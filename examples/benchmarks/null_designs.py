@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from common import header, percent, row, seeds
 from recordings import generator
+from scipy.linalg import toeplitz
 
 from torchdeem import DEEM
 from torchdeem.metrics import significance
@@ -32,6 +33,7 @@ class Design:
     sessions: tuple[int, int] = (1, 1)  # of a control, and of anyone else
     controls: float = 0.0  # their share
     disease: str = ""  # patients lose signal in "one region", or independently in "two regions"
+    overlap: float = 0.0  # how far two clusters differ in four entries, in correlated noise
 
 
 CONTROLLED = Design(controls=0.5)
@@ -63,6 +65,7 @@ DESIGNS = {
     "one subtype, older": replace(CONTROLLED, disease="one region", age="curved", confounding=1.5),
     "one subtype, connectomes": replace(CONTROLLED, disease="one region", symmetric=True),
     "one cloud in two regions": replace(CONTROLLED, disease="two regions"),
+    "overlapping clusters": Design(strength=0, shape=(8, 8), n=600, overlap=1.2),
 }
 
 
@@ -80,7 +83,7 @@ def values(law: str, size: tuple[int, ...], rng: np.random.Generator) -> np.ndar
 
 
 def draw(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
-    """Return the samples, the arguments of the test, and the entries at which patients differ."""
+    """Return the samples, the arguments of the test, and the entries at which groups differ."""
     n, shape, outer = design.n, design.shape, np.multiply.outer
     ill = np.arange(n) >= design.controls * n
     age = rng.normal(size=n) + design.confounding * ill
@@ -100,6 +103,10 @@ def draw(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, dict[str
         covariates["site"] = site.astype(str)
 
     truth = np.zeros(shape, bool)
+    if design.overlap:
+        root = np.linalg.cholesky(toeplitz(0.5 ** np.arange(shape[0])))
+        truth[3:5, 3:5] = True
+        X = root @ X @ root.T + outer(design.overlap * (np.arange(n) % 2), truth)
     for first in {"": (), "one region": (1,), "two regions": (1, 7)}[design.disease]:
         region = np.zeros(shape, bool)
         region[first : first + 4, 6:10] = True
@@ -125,7 +132,7 @@ def null_grid(options: argparse.Namespace) -> None:
     columns = "`p_value`", "`p_normal`", "`p_reference`", "false share of `differs`", "true entries"
     header(f"No clusters: p < {LEVEL} in {options.draws} draws (%)", "design", *columns)
     for name, design in DESIGNS.items():
-        if options.designs and not any(word in name for word in options.designs):
+        if options.designs and name not in options.designs:
             continue
         tests, false, found = [], [], []
         for seed in seeds(options.draws):
@@ -135,12 +142,12 @@ def null_grid(options: argparse.Namespace) -> None:
             tests.append(test := significance(model, X, random_state=seed, **study))
             false.append((test.differs & ~truth).sum() / max(1, test.differs.sum()))
             found.extend(test.differs[truth])
-        normal = design.law == "normal" and design.sites == 1
+        normal = design.law == "normal" and design.sites == 1 and not design.overlap
         healthy = design.controls and not design.disease
         row(
             [
                 name,
-                percent(each.p_value < LEVEL for each in tests),
+                percent(each.p_value < LEVEL for each in tests if not design.overlap),
                 percent(each.p_normal < LEVEL for each in tests if normal),
                 percent(each.p_reference < LEVEL for each in tests if healthy),
                 f"{100 * np.mean(false):.0f}",

@@ -6,7 +6,7 @@ recordings.py names the files of FOLDER that lend their variation. `--replicates
 of each kind of set without clusters from each background: 17 give more than 400 sets. The grid of
 null designs runs only when it is named, with `--draws` studies of each design:
 
-    python examples/benchmarks/significance.py --only null_grid [--draws 400] [--designs WORD ...]
+    python examples/benchmarks/significance.py --only null_grid [--draws 400] [--designs NAME ...]
 """
 
 import argparse
@@ -30,7 +30,7 @@ from common import (
     table_parser,
     timed,
 )
-from null_designs import null_grid
+from null_designs import DESIGNS, null_grid
 from recordings import Case, cases, coarsened, generator, lively, pattern, recordings, sizes
 from scipy import stats
 from sklearn.cluster import KMeans
@@ -246,7 +246,7 @@ def main() -> None:
     parser = table_parser(__doc__, tables, replicates=3)
     parser.set_defaults(only=[table.__name__ for table in tables if table is not null_grid])
     parser.add_argument("--draws", type=int, default=400, help="of each null design")
-    parser.add_argument("--designs", nargs="+", help="only those whose name has one of these words")
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, metavar="NAME", help="only these")
     print_tables(tables, parser.parse_args())
 
 

@@ -7,11 +7,10 @@ from scipy.interpolate import CubicSpline
 
 from torchdeem import DEEM
 from torchdeem._algebra.dip import dip, dip_p_value
+from torchdeem._algebra.held_out import Fold, dip_tests
 from torchdeem._splines import natural_basis, quantile_knots
 from torchdeem.metrics._cohort import open_cohort
 from torchdeem.metrics._differences import compare_groups, discoveries
-from torchdeem.metrics._held_out import Fold
-from torchdeem.metrics._pairs import dip_tests
 from torchdeem.metrics._permutation import patients_differ
 from torchdeem.metrics._subject_means import SubjectMeans
 

@@ -13,24 +13,6 @@ MOST_VALUES = SIZES[-1]
 _TAIL = P_VALUES.index(0.05)
 
 
-def border_p_value(scores: np.ndarray, upper: np.ndarray) -> float:
-    """Test the `scores` of two clusters for a dip, where `upper` marks the one that scores higher.
-
-    The dip is at most half the share of the smaller mode, so a large cluster would hide a small
-    one. So only the smaller's scores are tested, with as many of the nearest from the larger. These
-    fill an interval, and a law with one mode has only one in any interval. But the fit put the
-    border where it saw a gap, so Bonferroni's correction counts the intervals of that size which
-    cover all scores, each overlapping half of the next.
-    """
-    smaller, larger = sorted([int(upper.sum()), int((~upper).sum())])
-    if not smaller:
-        return 1.0
-    window = np.sort(-scores if upper.sum() == smaller else scores)[: 2 * smaller]
-    # The null law is tabled up to some size. A fixed seed makes the choice among more repeatable.
-    window = np.random.default_rng(0).permutation(window)[:MOST_VALUES]
-    return min(1.0, dip_p_value(window) * larger / smaller)
-
-
 def dip_p_value(values: np.ndarray) -> float:
     """Return the p-value for at most `MOST_VALUES` values.
 

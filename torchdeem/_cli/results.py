@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import DEEM, FitWarning
+from .._algebra.held_out import FOLDS
 from .._readers import Samples
 from .._readers.wording import counted
 from ..metrics import Significance, Stability, _stability
-from ..metrics._held_out import FOLDS
 from ..metrics._significance import _significance
 from . import verdict
 from .alternatives import Alternative, find_alternatives

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._algebra.held_out import Fold, contrast, dip_tests
 from .._algebra.random import Seed, make_generator
 from .._errors import FitWarning
 from .._estimators.base import MixtureEstimator
 from ._cohort import Cohort
 from ._differences import compare_groups, discoveries
-from ._held_out import FEWEST_CONTROLS, Fold
-from ._pairs import LEVEL, contrast, dip_tests, distinct_groups, normality_test
+from ._held_out import FEWEST_CONTROLS
+from ._pairs import LEVEL, distinct_groups, normality_test
 from ._ridge_scores import ridge_folds
 from ._subject_means import SubjectMeans
 

@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._algebra.held_out import FOLDS, Fold, same_borders
 from .._data.arrays import to_numpy
 from .._errors import FitWarning
 from .._estimators.base import MixtureEstimator
@@ -16,30 +16,7 @@ from ._cohort import Cohort
 from ._design import orthonormal, spanning
 from ._matching import best_matching, contingency
 
-FOLDS = 3
 _MOST_SUBJECTS, _MOST_A_CLUSTER = 6000, 20
-
-
-@dataclass(frozen=True, eq=False)
-class Fold:
-    """What a model says of m rows that it never saw, with its clusters numbered as those tested."""
-
-    rows: np.ndarray  # (m,)
-    labels: np.ndarray  # (m,)
-    logits: np.ndarray  # (m, K)
-    severities: np.ndarray | None  # (m,), with controls
-    found: np.ndarray  # (K, K) whether it has the tested border between two clusters
-    taught: np.ndarray | None = None  # (n,) a refit's labels of its own rows, and -1 elsewhere
-
-    def part(self, places: np.ndarray) -> "Fold":
-        """Return the fold with only the rows at `places` among its own."""
-        return replace(
-            self,
-            rows=self.rows[places],
-            labels=self.labels[places],
-            logits=self.logits[places],
-            severities=None if self.severities is None else self.severities[places],
-        )
 
 
 def cross_fitted(
@@ -132,7 +109,7 @@ def _scored(
     if cohort.controls is not None:
         severities = cohort.evaluate(refit.severity, held_out, covariates)
     own = np.where(taught & (cohort.labels >= 0), order.argsort()[to_numpy(refit.labels_)], -1)
-    found = _same_borders(table[:, order])
+    found = same_borders(table[:, order])
     return Fold(np.flatnonzero(held_out), logits.argmax(1), logits, severities, found, own)
 
 
@@ -140,10 +117,3 @@ def _overlap(cohort: Cohort, taught: np.ndarray, labels: Any, k: int) -> np.ndar
     """Count the training rows (K, K) by their tested cluster and their cluster in `labels`."""
     compared = taught & (cohort.labels >= 0)
     return contingency(cohort.labels[compared], to_numpy(labels)[compared], (k, k))
-
-
-def _same_borders(overlap: np.ndarray) -> np.ndarray:
-    """A pair was found again if each keeps half of its rows, and under a quarter change sides."""
-    kept = overlap.diagonal()
-    survives = kept > overlap.sum(1) / 2
-    return survives & survives[:, None] & (kept + kept[:, None] > 3 * (overlap + overlap.T))

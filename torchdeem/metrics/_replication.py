@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._algebra.held_out import Fold
 from .._algebra.random import Seed
 from .._data.arrays import to_numpy
 from .._data.row_ids import by_row_id
 from .._estimators.base import MixtureEstimator
 from ._cohort import open_cohort
 from ._evidence import Significance, can_be_tested, numpy_generator, require_rule, weigh
-from ._held_out import Fold
 from ._permutation import patients_score_higher
 from ._refits import require_same_controls
 from ._subject_means import SubjectMeans

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._held_out import Fold
+from .._algebra.held_out import Fold
 from ._subject_means import MOST_GATHERED, SubjectMeans
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+from .._algebra.held_out import FOLDS
 from .._algebra.random import Seed
 from .._data.row_ids import by_row_id
 from .._estimators.base import MixtureEstimator
 from ._cohort import open_cohort
 from ._evidence import Significance, can_be_tested, numpy_generator, require_rule, weigh
-from ._held_out import FOLDS, cross_fitted
+from ._held_out import cross_fitted
 from ._permutation import patients_differ
 from ._refits import require_same_controls
 from ._subject_means import SubjectMeans

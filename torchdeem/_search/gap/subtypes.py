@@ -4,21 +4,19 @@ Whatever varies among the controls too is not the disease. First guesses cluster
 which the patients depart, with that variation faded. Each is then refined as a gap is, on left-out
 scores, with severity times subtype as the target and zero for the controls.
 
-Their number is the largest at which every pair is apart, by a gap and by the dip test that
-`metrics.significance` applies to held-out scores.
+Their number is the largest at which every pair is apart, in those scores and then in refits.
+The first alone would not do: labels that were refined on the same rows can make their own gap.
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._algebra.dip import border_p_value
+from ..._algebra.held_out import FOLDS, Fold, dip_tests, same_borders
 from ..._algebra.kmeans import kmeans
-from ..._algebra.labels import indicators
+from ..._algebra.labels import indicators, matching
 from ..._algebra.linalg import eigh, standardised
 from ..._algebra.pca import Components
 from ..._algebra.records import Rule, take
@@ -34,9 +32,7 @@ FEWEST_CONTROLS, FEWEST_A_SUBTYPE = 10, 5
 _NUMBERS = 2**24  # in the rows that are searched
 _ROUNDS, _FINALISTS = 4, 4
 _CRITICAL = critical_gap(2) / 4  # The controls leave a search far less room for chance.
-# The labels were refined on the rows whose scores are tested, which deepens a dip. So the level is
-# far stricter than that of held-out scores: under one in a hundred cuts of one subtype passes it.
-_DIP_LEVEL = 1e-3
+_LEVEL = 0.025  # `metrics.significance` gives half of its 5% to the scores of the refits' rules.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +63,9 @@ def search(rows: Rows, settings: Settings) -> tuple[Grouping, Rows, Tensor]:
     controls, given = rows.per_row.reference, rows.per_row.start
     assert controls is not None
     counts, predict = _counts(controls, settings), Predictor.of(rows)
-    departures, found, gaps, distinct = _departures(predict, controls), {}, {}, list[int]()
+    departures, found, gaps = _departures(predict, controls), {}, dict[int, float]()
     for k in counts:
-        if settings.automatic and k > max(settings.clusters) and k - 1 not in distinct:
+        if settings.automatic and k > max(settings.clusters) and gaps[k - 1] <= _CRITICAL:
             break
         if given is None:
             guesses = _first_guesses(departures, controls, k, settings.generator)
@@ -77,10 +73,9 @@ def search(rows: Rows, settings: Settings) -> tuple[Grouping, Rows, Tensor]:
             guesses = given[None].masked_fill(controls, -1)
         found[k] = _best_rays(predict, guesses, k)
         gaps[k] = float(_weakest_border(found[k])) if k > 1 else 0.0
-        if gaps[k] > _CRITICAL and _shallowest_dip(found[k]) < _DIP_LEVEL:
-            distinct.append(k)
         settings.progress.tick()
-    k = max(distinct, default=counts[0])
+    proposed = [k for k in reversed(gaps) if k > counts[0] and gaps[k] > _CRITICAL]
+    k = next((k for k in proposed if _holds_in_refits(rows, found[k], settings)), counts[0])
     rays, significant = found[k], k == 1 or gaps[k] > -_CRITICAL
     best = Grouping("subtypes", "controls", k, rays.labels[0], significant, gaps[k], fixed=True)
     best = replace(best, rule=_rule(predict, rays), shrinkage=settings.usual_shrinkage)
@@ -200,14 +195,30 @@ def _weakest_border(rays: Rays) -> Tensor:
     return gaps.amin().minimum(weakest_gap(rays.scores, rays.members)[0])
 
 
-def _shallowest_dip(rays: Rays) -> float:
-    """Return the largest p-value of any two subtypes against a single mode."""
-    scores, labels = rays.scores[0].cpu().double().numpy(), rays.labels[0].cpu().numpy()
-    p_values = []
-    for a, b in combinations(range(len(scores)), 2):
-        pair = np.isin(labels, (a, b))
-        p_values.append(border_p_value(scores[b, pair] - scores[a, pair], labels[pair] == b))
-    return max(p_values)
+def _holds_in_refits(rows: Rows, rays: Rays, settings: Settings) -> bool:
+    """Search again without each fold, and test the held-out scores of every pair for a dip."""
+    labels, k = rays.labels[0], rays.scores.shape[1]
+    turns = labels.argsort(stable=True).argsort() % FOLDS  # Each fold has its share of each group.
+    folds = []
+    for turn in range(FOLDS):
+        folds.append(_refit(rows, labels, turns != turn, k, settings.generator))
+        settings.progress.tick()
+    return bool((dip_tests([folds], k) < _LEVEL).sum() == k * (k - 1))
+
+
+def _refit(rows: Rows, labels: Tensor, taught: Tensor, k: int, generator: torch.Generator) -> Fold:
+    """Find `k` subtypes in the rows `taught` (n,), and score the other patients by their rule."""
+    predict, controls = Predictor.of(rows.some(taught.nonzero()[:, 0])), labels[taught] < 0
+    guesses = _first_guesses(_departures(predict, controls), controls, k, generator)
+    rays = _best_rays(predict, guesses, k)
+    order = matching(rays.labels, labels[taught], k)[0]
+    coef = _rule(predict, rays).coef[0, order]
+    scores = rows.sample.map(lambda chunk: chunk.x @ coef.T)[rows.places]
+    held_out = (~taught & (labels >= 0)).nonzero()[:, 0]
+    logits = (scores[held_out] - scores[taught][controls].mean(0)).cpu().double().numpy()
+    overlap = indicators(labels[taught], k, scores.dtype) @ rays.members[0, order].T
+    found = same_borders(overlap.cpu().numpy())
+    return Fold(held_out.cpu().numpy(), logits.argmax(1), logits, None, found)
 
 
 def _rule(predict: Predictor, rays: Rays) -> Rule:

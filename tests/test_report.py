@@ -211,7 +211,7 @@ def test_an_embedding_has_no_regions_and_no_column_is_empty():
     [
         (QUICK, "by that algorithm as published"),
         ("--penalty 0.5", "a sparse EM"),
-        ("--init graph", "shared-nearest-neighbour graph"),
+        ("--init graph", "nearest-neighbour graph"),
         ("--init scan", "a hyperplane with few samples near it"),
     ],
 )

@@ -43,10 +43,26 @@ _MOST_COVARIANCE_ROWS = 512
 
 
 def means(model: DEEM | TensorGMM, *, centered: bool = False, ax: Axes | None = None) -> Figure:
-    """Draw each cluster's mean, or with `centered` its difference from the overall mean.
+    """Draw each cluster's mean.
 
     Order 1 is drawn as lines and order 2 as matrices. Higher orders are cut into slices along
     their two longest modes, except that means shaped like RGB pictures are shown in colour.
+
+    Args:
+        model: A fitted `DEEM` or `TensorGMM`.
+        centered: Whether to draw each mean's difference from the overall mean.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.means(DEEM(2).fit(X))
+        >>> figure.axes[0].get_title()
+        'Cluster means'
     """
     values = _numpy(_fitted(model, "means_"))
     if model.mask_ is not None:
@@ -63,7 +79,23 @@ def means(model: DEEM | TensorGMM, *, centered: bool = False, ax: Axes | None = 
 
 
 def discriminant(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
-    """Draw `coef_`, laid out like the means. Entries outside `support_` are grey or left out."""
+    """Draw `coef_`, laid out like the means. Entries outside `support_` are grey or left out.
+
+    Args:
+        model: A fitted `DEEM`, or a `TensorGMM` with a shared covariance.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.discriminant(DEEM(2).fit(X))
+        >>> figure.axes[0].get_title()
+        'Discriminant'
+    """
     coefficients, used = _numpy(_fitted(model, "coef_")), _numpy(model.support_)
     if len(coefficients) == 1 or not used.any():
         ax = canvas.message(ax, "There is no discriminant: the rule uses no entry.")
@@ -74,7 +106,23 @@ def discriminant(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
 
 
 def support(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
-    """Draw the entries that the rule uses. From order 3, they are counted along shorter modes."""
+    """Draw the entries that the rule uses. From order 3, they are counted along shorter modes.
+
+    Args:
+        model: A fitted `DEEM`, or a `TensorGMM` with a shared covariance.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.support(DEEM(2, penalty=0).fit(X))
+        >>> figure.axes[0].get_title()
+        'Support: 20 of 20 entries'
+    """
     used = _numpy(_fitted(model, "support_"))
     inside = used.size if model.mask_ is None else int(model.mask_.sum())
     title = f"Support: {used.sum():,} of {inside:,} entries"
@@ -82,7 +130,23 @@ def support(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
 
 
 def covariances(model: DEEM | TensorGMM, *, ax: Axes | None = None) -> Figure:
-    """Draw each mode's covariance over its largest variance: only their product has a scale."""
+    """Draw each mode's covariance over its largest variance: only their product has a scale.
+
+    Args:
+        model: A fitted `DEEM` or `TensorGMM`.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.covariances(DEEM(2).fit(X))
+        >>> figure.axes[0].get_title()
+        'Mode covariances'
+    """
     _fitted(model, "means_")
     factors = model.covariances_  # For a long vector, its error says what to use instead.
     separate = factors[0].ndim == 3
@@ -112,11 +176,26 @@ def coordinates(
 ) -> Figure:
     """Draw samples in the first two discriminant coordinates; with two clusters, a histogram.
 
-    More than ten clusters would hide each other in that `"plane"`, so the `layout` is then a
-    `"map"`, with a numbered cell for each and similar clusters side by side.
+    Args:
+        model: A fitted `DEEM`, or a `TensorGMM` with a shared covariance.
+        X: The samples, of which at most 5,000 are drawn.
+        labels: (n,) numbers or strings to colour by, in place of the predicted clusters.
+        covariates: Those of the samples, if the model was fitted with covariates.
+        layout: `"plane"` for those coordinates, or `"map"` for a numbered cell for each cluster,
+            with similar ones side by side. `"auto"` takes the map for more than ten clusters,
+            which would hide each other in the plane.
+        ax: Where to draw; by default in a new figure.
 
-    Colours show the predicted clusters, or `labels` (numbers or strings, one for each sample).
-    A model with `covariates` needs those of `X`. At most 5,000 samples are drawn.
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.coordinates(DEEM(2).fit(X), X)
+        >>> figure.axes[0].get_title()
+        'Samples in discriminant coordinates'
     """
     count = len(_fitted(model, "coef_"))
     if layout not in ("auto", "plane", "map"):
@@ -155,7 +234,24 @@ def hierarchy(
     names: Sequence[str] | Mapping[int, str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw `model.hierarchy()`, with each cluster's number, its share and its one of `names`."""
+    """Draw `model.hierarchy()`, with each cluster's number and its share of the samples.
+
+    Args:
+        model: A fitted `DEEM` or `TensorGMM`.
+        names: A name for each cluster, or a mapping from some of their numbers to names.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.hierarchy(DEEM(2).fit(X), names=["low", "high"])
+        >>> figure.axes[0].get_title()
+        'Clusters merged two by two'
+    """
     weights = _numpy(_fitted(model, "weights_"))
     if not isinstance(names, Mapping | None) and len(names) != len(weights):
         raise ValueError(f"names has {len(names)} entries for {len(weights)} clusters.")
@@ -172,7 +268,22 @@ def criterion(
 ) -> Figure:
     """Draw the criterion of the fits in `candidates_` over λ and K, and ring the chosen one.
 
-    `name` picks one criterion where several were used; the default is the chosen fit's.
+    Args:
+        model: A fitted `DEEM` or `TensorGMM`.
+        name: The criterion, such as `"bic"` or `"gap"`, where several were used. The default is
+            the chosen fit's.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM, plot
+        >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
+        >>> figure = plot.criterion(DEEM(2, penalty=[0.1, 0.3]).fit(X))
+        >>> figure.axes[0].get_title()
+        'Fits tried (lower is better)'
     """
     candidates = _fitted(model, "candidates_")
     if not candidates:

@@ -103,6 +103,8 @@ def _repetitions(results: Results, titles: Sequence[str]) -> list[str]:
         repeated.append("Regions")
     elif one_map and "Regions" in titles:
         repeated.append("Effects")
+    if sum(fit["criterion"] == "bic" for fit in results.model.candidates_) < 2:
+        repeated.append("Search by BIC")  # Its one dot is among the settings.
     return repeated
 
 
@@ -149,10 +151,11 @@ def _overview(results: Results) -> dict[str, str]:
 def _settings(results: Results) -> dict[str, str]:
     """Return the settings, but for those that the method which ran has no use for."""
     model = results.model
+    start = model.init if isinstance(model.init, str) else "given labels"
     ending = "converged" if model.converged_ else "stopped before convergence"
     settings = {
-        "Method": model.method,
-        "Start": model.init if isinstance(model.init, str) else "given labels",
+        "Method": model.method_ or "",
+        "Start": "" if start == "auto" else start,
         "Seed": str(model.random_state),
         "Penalty λ": f"{model.penalty_:.3g}" if model.penalty_ else "",
         "Shrinkage": f"{model.shrinkage_:.3g}" if model.shrinkage_ else "",
@@ -255,7 +258,7 @@ def _alternatives(results: Results, out: Path) -> list[str]:
 def _candidates(model: DEEM) -> list[str]:
     """List the fits that BIC compared, if it chose. The other scores are the search's own."""
     scored = [fit for fit in model.candidates_ if fit["criterion"] == "bic"]
-    if not any(fit["chosen"] for fit in scored):
+    if len(scored) < 2 or not any(fit["chosen"] for fit in scored):
         return []
     rows = (
         [

@@ -1,6 +1,5 @@
 """Everything that a fit finds, for the files and the report to show."""
 
-import re
 import time
 import warnings
 from collections.abc import Iterator
@@ -25,8 +24,12 @@ from .regions import Regions, find_differences, find_regions
 from .spreadsheets import Columns
 from .study import Study
 
-# The search's own guess that it made an arbitrary split, which the test overrules.
-_DOUBT = re.compile("arbitrary split|cut from others at will")
+# The words of the fit's warnings that each kind of verdict overrules. Those are only its guesses.
+_OVERRULED = {
+    "positive": ("arbitrary split", "could not resolve"),
+    "partial": ("arbitrary split",),
+    "overlapping": ("arbitrary split",),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +90,8 @@ def analyse(
     test, judged = _test(model, samples, arguments, tested, notes)
     if test is not None and test.p_reference is not None:
         labels = labels.with_held_out(test.held_out_rows, test.held_out_scores)
-    if judged.kind in ("positive", "partial", "overlapping"):
-        notes = [note for note in notes if not _DOUBT.search(note)]
+    overruled = _OVERRULED.get(judged.kind, ())
+    notes = [note for note in notes if not any(words in note for words in overruled)]
     if refits is not None and (measured := _refit(model, samples, arguments, refits, notes)):
         labels = replace(labels, stability=measured.per_sample)
     associations = associate(study_columns(study), study.once_each(labels.clusters))

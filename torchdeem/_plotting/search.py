@@ -17,6 +17,13 @@ _AXES = {
     "shrinkage": "shrinkage",
     "start": "start",
 }
+_CRITERIA = {  # Older models record others, which are shown by their own names.
+    "bic": "BIC",
+    "gap": "narrowest gap (standard errors)",
+    "modularity": "log modularity of the cut",
+    "surprise": "edges within clusters, weighted by surprise",
+    "share apart": "share of clusters that lie apart",
+}
 
 
 def draw_search(ax: Axes | None, candidates: Sequence[Candidate]) -> Axes:
@@ -53,7 +60,7 @@ def draw_search(ax: Axes | None, candidates: Sequence[Candidate]) -> Axes:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.minorticks_off()
-    label = "BIC" if name == "bic" else name
+    label = _CRITERIA.get(name, name)
     direction = "lower" if name == "bic" else "higher"
     ax.set(title=f"Fits tried ({direction} is better)", xlabel=_AXES[along], ylabel=label)
     ax.ticklabel_format(axis="y", useOffset=False)

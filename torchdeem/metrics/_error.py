@@ -9,10 +9,20 @@ from ._matching import best_matching, contingency
 
 
 def clustering_error(y_true: torch.Tensor | ArrayLike, y_pred: torch.Tensor | ArrayLike) -> float:
-    """The share of samples, 0 to 1, that are wrong under the best matching of clusters to classes.
+    """Measure how many samples are wrong under the best matching of clusters to classes.
 
-    Labels may be any values. The two sides may have different numbers of groups: the samples of
-    an unmatched group count as wrong.
+    The two sides may have different numbers of groups. The samples of an unmatched one are wrong.
+
+    Args:
+        y_true: (n,) the classes, as any values.
+        y_pred: (n,) the clusters, likewise.
+
+    Returns:
+        The share of the samples that are wrong, from 0 to 1.
+
+    Examples:
+        >>> clustering_error(["a", "a", "b", "b"], [1, 1, 0, 1])
+        0.25
     """
     true, found = to_numpy(y_true), to_numpy(y_pred)
     if true.ndim != 1 or true.shape != found.shape or not len(true):

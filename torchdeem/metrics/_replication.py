@@ -42,7 +42,9 @@ def replication(
     Returns:
         A `Significance` in which every row is held out.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM
         >>> X = torch.randn(180, 4, 5) + 6 * (torch.arange(180) % 2)[:, None, None]
         >>> replication(DEEM(2).fit(X[:90]), X[90:]).p_value < 0.05
         True

@@ -39,7 +39,9 @@ def significance(
     Returns:
         The p-values, the maps and the held-out scores, as a `Significance`.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM
         >>> X = torch.randn(90, 4, 5) + 6 * (torch.arange(90) % 2)[:, None, None]
         >>> significance(DEEM(2).fit(X), X).p_value < 0.05
         True

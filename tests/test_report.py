@@ -221,8 +221,35 @@ def test_the_methods_name_the_search_that_gave_the_answer(flags, words):
     assert words in methods and ("not by the EM" in methods) == flags.startswith("--init")
 
 
+def test_the_methods_give_the_range_the_curves_and_the_tests():
+    age = np.linspace(20, 80, 60)
+    pd.DataFrame({"participant_id": range(60), "age": age}).to_csv("p.csv", index=False)
+    x = X + ((age - 50) / 15)[:, None, None] ** 2
+    page = report(x, "-k 2..4 --penalty 0.5 --participants p.csv --covariates age")
+    (methods,) = (text for text in page.texts if text.startswith("We clustered"))
+    for words in ("among 2 to 4 by BIC", "knots for age", "Hartigan's dip", "HC2", "3-fold"):
+        assert words in methods
+
+
+@pytest.mark.parametrize(
+    "doubt", ["could not resolve 2 clusters", "these 2 are an arbitrary split"]
+)
+@pytest.mark.parametrize("distinct", [True, False])
+def test_a_verdict_overrules_the_fits_doubt_only_where_it_differs(doubt, distinct, monkeypatch):
+    original = torchdeem.DEEM.fit
+
+    def fit_and_warn(model, x, **arguments):
+        warnings.warn(doubt, torchdeem.FitWarning, stacklevel=1)
+        return original(model, x, **arguments)
+
+    monkeypatch.setattr(torchdeem.DEEM, "fit", fit_and_warn)
+    page = report(X if distinct else NOISE, f"-k 2 {QUICK}")
+    assert (page.style == "verdict positive") == distinct == (doubt not in page.text)
+
+
 def test_an_alternative_names_its_column_and_can_be_fitted_as_the_page_says():
-    x, scanner = NOISE + 12 * Y[:, None, None] * PLANTED, np.arange(60) // 30
+    levels = np.linspace(0.3, 1.7, 60)[np.arange(60) * 7 % 60, None, None]  # of each one's noise
+    x, scanner = levels * NOISE + 12 * Y[:, None, None] * PLANTED, np.arange(60) // 30
     x[scanner == 1, 4:] += 6
     table = {"participant_id": range(60), "scanner": scanner, "lesion": Y}
     pd.DataFrame(table).to_csv("p.csv", index=False)

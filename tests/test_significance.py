@@ -244,3 +244,15 @@ def test_stays_on_the_device():
     with fake_gpu(counting=False):
         found = examined(torch.from_numpy(planted(60)[0]).to(GPU))[1]
         assert found.p_value < 0.05 and found.differs.device == GPU
+
+
+@pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
+def test_the_scores_shown_for_a_continuum_are_those_of_neighbours():
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(-9, 9, 150)
+    X = rng.normal(size=(150, 4)) + depth[:, None]
+    ends_first = np.array([0, 2, 1])[np.digitize(depth, [-3, 3])]
+    model = DEEM(3, init=ends_first, random_state=0).fit(X)
+    found = metrics.replication(model, X, random_state=0)
+    middle = np.bincount(model.predict(X[np.abs(depth) < 1])).argmax()
+    assert found.p_value > 0.05 and middle in found.held_out_labels

@@ -12,6 +12,7 @@ null designs runs only when it is named, with `--draws` studies of each design:
 import argparse
 import itertools
 import statistics
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from common import (
     FIRST_SEED,
+    Result,
     error,
     flat,
     header,
@@ -28,16 +30,16 @@ from common import (
     row,
     seeds,
     table_parser,
-    timed,
 )
 from null_designs import DESIGNS, null_grid
 from recordings import Case, cases, coarsened, generator, lively, pattern, recordings, sizes
 from scipy import stats
 from sklearn.cluster import KMeans
+from subtypes import LOSSES, draw
 
 from torchdeem import DEEM, FitWarning
 from torchdeem.datasets import simulate
-from torchdeem.metrics import significance
+from torchdeem.metrics import replication, significance
 
 LEVEL = 0.05
 RIGHT = 5.0  # the error, in percent, below which a fit counts as right
@@ -47,6 +49,12 @@ MOST_ENTRIES = 1200  # Larger backgrounds are coarsened for those sets.
 SIGCLUST_DRAWS = 40
 
 Judge = Callable[[np.ndarray, int], list[bool]]  # from samples and a seed to a row of verdicts
+
+
+def timed(work: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+    """The result of one call, and its seconds of processor time."""
+    start = time.process_time()
+    return work(*arguments), time.process_time() - start
 
 
 def cluster_index(scores: np.ndarray, seed: int) -> float:
@@ -241,8 +249,39 @@ def one_too_many(options: argparse.Namespace) -> None:
         row([k, k + 1, len(found), *map(percent, zip(*found, strict=True))])
 
 
+def new_site(options: argparse.Namespace) -> None:
+    """Plant two subtypes at every site, or no disease. Fit on all sites but one, and test there."""
+    path = options.data and options.data / "studies" / "abide_fc.npz"
+    if not (path and path.exists()):
+        return
+    with np.load(path) as arrays:
+        scans, table = arrays["X"].astype("f4"), {name: arrays[name] for name in ("site", "age")}
+
+    def replicated(site: str, losses: tuple[float, float], seed: int) -> tuple[float, ...]:
+        study, there = draw("sites", scans, 2, losses, seed), table["site"] == site
+        old, new = study.part(~there), study.part(there)
+        known, z = ({name: v[rows] for name, v in table.items()} for rows in (~there, there))
+        model = DEEM(2, random_state=seed).fit(old.X, reference=old.y < 0, covariates=known)
+        model = model.adapted(new.X, reference=new.y < 0, covariates=z)
+        test = replication(model, new.X, reference=new.y < 0, covariates=z, random_state=seed)
+        ill, severity = new.y >= 0, model.severity(new.X, z)
+        wrong = error(new.y[ill], model.predict(new.X, z)[ill])
+        return severity[~ill].mean(), severity[ill].mean(), wrong, test.p_value, test.p_reference
+
+    columns = "scans", "controls' severity", "patients' severity", "error (%)", "confirmed (%)"
+    header("A frozen model at a new site", "site", *columns, "false alarms without disease (%)")
+    for site, size in zip(*np.unique(table["site"], return_counts=True), strict=True):
+        ill, healthy = (
+            np.array([replicated(site, losses, seed) for seed in seeds(options.replicates)])
+            for losses in (LOSSES[0], (0, 0))
+        )
+        severities = (f"{each:.2f}" for each in ill[:, :2].mean(0))
+        rates = percent(ill[:, 3:].max(1) < LEVEL), percent(healthy[:, 4] < LEVEL)
+        row([site, size, *severities, ill[:, 2].mean(), *rates])
+
+
 def main() -> None:
-    tables = [count, level, power, one_too_many, null_grid]
+    tables = [count, level, power, one_too_many, new_site, null_grid]
     parser = table_parser(__doc__, tables, replicates=3)
     parser.set_defaults(only=[table.__name__ for table in tables if table is not null_grid])
     parser.add_argument("--draws", type=int, default=400, help="of each null design")

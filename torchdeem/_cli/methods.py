@@ -40,8 +40,8 @@ _METHODS = {
     "subtypes": (
         "as directions in which patients depart from the controls' mean (k-means on those "
         f"directions, refined by cross-validated ridge regression){_NOT_EM}",
-        "as the largest at which every pair had a gap in cross-validated scores, and a dip in "
-        "held-out ones",
+        "as the largest at which every pair had a gap in leave-one-out scores and a dip in those "
+        "of refits",
     ),
     "given": ("by keeping those labels as they were", "as that of the given labels"),
     "one cluster": ("", "by testing each grouping that was found against data without clusters"),
@@ -119,7 +119,7 @@ def _count(results: Results) -> str:
     among = f"among {_spanned(counts)}" if len(counts) > 1 else "from the data"
     if model.method_ == "pieces" and isinstance(model.n_clusters, str):  # It lists only its answer.
         among = "from the data"
-    return f"{number}, {model.n_clusters_}, was chosen {among} {how}."
+    return f"{number} was chosen {among} {how}; the result was {model.n_clusters_}."
 
 
 def _compared(model: DEEM, criterion: str | None = None) -> list[int]:

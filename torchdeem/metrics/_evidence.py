@@ -15,7 +15,7 @@ from .._estimators.base import MixtureEstimator
 from ._cohort import Cohort
 from ._differences import compare_groups, discoveries
 from ._held_out import FEWEST_CONTROLS
-from ._pairs import LEVEL, distinct_groups, normality_test
+from ._pairs import LEVEL, distinct_groups, least_distinct, normality_test
 from ._ridge_scores import ridge_folds
 from ._subject_means import SubjectMeans
 
@@ -102,8 +102,7 @@ def weigh(
     if k > 1 and (refits := [fold for fold in independent if fold.taught is not None]):
         scorings.append(ridge_folds(means, leads, refits))
     per_pair = dip_tests(scorings, k)
-    others = np.where(np.eye(k, dtype=bool), -1, per_pair)
-    a, b = map(int, np.unravel_index(others.argmax(), others.shape))
+    a, b = least_distinct(independent, per_pair)
     effects, differs = _maps(means, distinct_groups(per_pair), p_reference)
     rows, scores, labels = _held_out(cohort, folds, a, b)
     order, like_input = rows.argsort(), cohort.like_input

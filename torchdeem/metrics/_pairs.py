@@ -19,6 +19,24 @@ def distinct_groups(per_pair: np.ndarray) -> np.ndarray:
     return np.unique((per_pair >= LEVEL).argmax(1), return_inverse=True)[1]
 
 
+def least_distinct(folds: Sequence[Fold], per_pair: np.ndarray) -> tuple[int, int]:
+    """Return the pair with the largest p-value, and of several such the one that lies closest.
+
+    The far ends of one cloud share the p-value of the chain between them, but their scores would
+    show the gap where its middle was cut out.
+    """
+
+    def separation(pair: tuple[int, int]) -> float:
+        _, scores, in_b = contrast(folds, *pair, pair)
+        if in_b.all() or not in_b.any():
+            return np.inf
+        return float(np.quantile(scores[in_b], 0.25) - np.quantile(scores[~in_b], 0.75))
+
+    pairs = list(combinations(range(len(per_pair)), 2)) or [(0, 0)]
+    largest = max(per_pair[pair] for pair in pairs)
+    return min((pair for pair in pairs if per_pair[pair] == largest), key=separation)
+
+
 def normality_test(folds: Sequence[Fold], per_pair: np.ndarray) -> float:
     """Return the largest p-value of any pair against one normal cloud.
 

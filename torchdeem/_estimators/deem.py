@@ -40,11 +40,15 @@ class DEEM(MixtureEstimator):
             one floating tensor, and a tuple's first entry.
         min_cluster_size: the fewest samples of a cluster. With `"auto"` or a range, smaller ones
             join the others; with one K, they raise an error.
+        decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
+            that drifts. `None` takes ever smaller steps, for one that does not.
         smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
             its effect to be curved; `False` keeps all effects straight.
     """
 
-    min_cluster_size: int | None = None  # Older pickles have none of their own.
+    # Older pickles have none of their own.
+    min_cluster_size: int | None = None
+    decay: float | None = None
     smooth_covariates: bool | str = "auto"
 
     def __init__(
@@ -67,6 +71,7 @@ class DEEM(MixtureEstimator):
         verbose: bool | str = "auto",
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
+        decay: float | None = None,
         smooth_covariates: bool | str = "auto",
     ) -> None:
         super().__init__()
@@ -87,6 +92,7 @@ class DEEM(MixtureEstimator):
         self.verbose = verbose
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
+        self.decay = decay
         self.smooth_covariates = smooth_covariates
 
     def _algorithm(self) -> str:
@@ -94,7 +100,8 @@ class DEEM(MixtureEstimator):
 
     def _settings(self) -> Settings:
         smooth = arguments.choice("smooth_covariates", self.smooth_covariates, ("auto", False))
-        settings = replace(super()._settings(), smooth=bool(smooth))
+        decay = arguments.optional(arguments.number, "decay", self.decay, 1)
+        settings = replace(super()._settings(), smooth=bool(smooth), decay=decay)
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

@@ -37,7 +37,7 @@ def exemplars(model: MixtureEstimator, X: Any, n: int = 5, *, covariates: Any = 
     n = whole("n", n)
     with torch.no_grad():
         found = evaluate(model, X, covariates, _with_fingerprints, outputs.unchanged)
-    values = to_numpy(found)
+    values = to_numpy(found).reshape(-1, 4)
     firsts = np.sort(np.unique(values[:, 2:], axis=0, return_index=True)[1])
     labels, distances = values[:, 0], values[:, 1]
     order = firsts[np.lexsort((distances[firsts], labels[firsts]))]

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._algebra.held_out import Fold
 from .._algebra.random import Seed
 from .._data.arrays import to_numpy
 from .._data.row_ids import by_row_id
 from .._estimators.base import MixtureEstimator
 from ._cohort import open_cohort
 from ._evidence import Significance, can_be_tested, numpy_generator, require_rule, weigh
-from ._held_out import Fold
 from ._permutation import patients_score_higher
 from ._refits import require_same_controls
 from ._subject_means import SubjectMeans
@@ -42,7 +42,9 @@ def replication(
     Returns:
         A `Significance` in which every row is held out.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem import DEEM
         >>> X = torch.randn(180, 4, 5) + 6 * (torch.arange(180) % 2)[:, None, None]
         >>> replication(DEEM(2).fit(X[:90]), X[90:]).p_value < 0.05
         True

@@ -28,7 +28,10 @@ def kmeans(
     The views are centred.
     """
     weight = torch.ones_like(views[0, :, 0]) if weight is None else weight
-    labels, explained = lloyd(views, _seeds(views, k, generator, runs, weight), weight, max_iter)
+    shape = k, len(views), runs, seeding_trials(k)
+    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+    centres = seeds(views, draws.to(views.device), weight)
+    labels, explained = lloyd(views, centres, weight, max_iter)
     return labels.take_along_dim(
         explained.argsort(dim=1, descending=True, stable=True)[..., None], 1
     )
@@ -41,25 +44,26 @@ def affordable_runs(views: Tensor, k: int, most: int = 10) -> int:
 
 
 def lloyd(
-    views: Tensor, centres: Tensor, weight: Tensor | None, max_iter: int
+    views: Tensor, centres: Tensor, weight: Tensor | None, max_iter: int, stop: bool = True
 ) -> tuple[Tensor, Tensor]:
     """Run Lloyd's iterations on `views` (V, n, d) from `centres` (V, S, K, d).
 
     Returns the (V, S, n) labels, and the (V, S) scatter that the means explain. An empty cluster
-    keeps its centre.
+    keeps its centre. `weight` is (n,) or (V, 1, n). Unless the iterations may `stop` early, the
+    host does not wait.
     """
     count, starts, k, _ = centres.shape
     centres = centres.flatten(1, 2)
     squares, before = centres.square().sum(2, keepdim=True), None
     for iteration in range(1, max_iter + 1):
         scores = torch.baddbmm(squares, centres, views.mT, beta=-0.5).view(count, starts, k, -1)
-        members = torch.eq(scores, scores.amax(2, keepdim=True), out=torch.empty_like(scores))
-        members = (members if weight is None else members.mul_(weight)).flatten(1, 2)
+        members = scores.clone().eq_(scores.amax(2, keepdim=True)).flatten(1, 2)
+        members = members if weight is None else members.mul_(weight)
         sizes = members.sum(2, keepdim=True)
         centres = torch.where(sizes > 0, members @ views / sizes, centres)
         squares = centres.square().sum(2, keepdim=True)
         explained = (sizes * squares).view(count, starts, k).sum(2)
-        due = before is not None and iteration % _CHECK_EVERY == 0 and iteration < max_iter
+        due = stop and iteration % _CHECK_EVERY == 0 and iteration < max_iter
         if due and before is not None and (explained <= before * (1 + _SETTLED)).all():
             break
         before = explained
@@ -103,14 +107,20 @@ def bisecting_kmeans(x: Tensor, least: int, weight: Tensor | None) -> tuple[Tens
     return labels, count
 
 
-def _seeds(views: Tensor, k: int, generator: torch.Generator, runs: int, weight: Tensor) -> Tensor:
-    """Draw centres (V, runs, K, d) one by one, each the best of a few by the k-means++ law."""
-    count, n, _ = views.shape
-    shape = k, count, runs, 2 + int(math.log(k))
-    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
-    draws, norms = draws.to(views.device), views.square().sum(2)[:, None]
+def seeding_trials(k: int) -> int:
+    """Say among how many rows each of `k` first centres is chosen."""
+    return 2 + int(math.log(k))
+
+
+def seeds(views: Tensor, draws: Tensor, weight: Tensor) -> Tensor:
+    """Draw centres (V, runs, K, d) one by one, each the best of a few by the k-means++ law.
+
+    `draws` (K, V, runs, trials) are uniform numbers, and `weight` is (n,) or (V, 1, n).
+    """
+    (count, n, _), (k, _, runs, _) = views.shape, draws.shape
+    norms = views.square().sum(2)[:, None]
     view = torch.arange(count, device=views.device)[:, None]
-    closest, chosen = None, []
+    column, closest, chosen = weight.reshape(-1, n, 1), None, []
     for draw in draws:
         mass = weight.expand(count, runs, n) if closest is None else closest * weight
         # Integer tickets, because a floating cumulative sum is not repeatable on CUDA.
@@ -122,7 +132,7 @@ def _seeds(views: Tensor, k: int, generator: torch.Generator, runs: int, weight:
         distance = distance.add_(norms[view, 0, flat][..., None]).relu_().view(count, runs, -1, n)
         if closest is not None:
             distance = torch.minimum(distance, closest[:, :, None])
-        best = (distance @ weight).argmin(2, keepdim=True)
+        best = (distance.flatten(1, 2) @ column).view(count, runs, -1).argmin(2, keepdim=True)
         closest = distance.gather(2, best[..., None].expand(-1, -1, -1, n))[:, :, 0]
         chosen.append(picks.gather(2, best))
     return views[view, torch.cat(chosen, 2).flatten(1)].unflatten(1, (runs, k))

@@ -133,15 +133,15 @@ def faded(factor: Tensor, amount: float | Tensor) -> Tensor:
     return factor.lerp(torch.diag_embed(diagonal(factor)), amount)
 
 
-def noise_share(factor: Tensor, count: float) -> Tensor:
+def noise_share(factor: Tensor, count: float | Tensor) -> Tensor:
     """Estimate the share of the squared correlations that is the noise of `count` fibres.
 
     That is how far to fade them (Schäfer and Strimmer, 2005).
     """
     scale = diagonal(factor).rsqrt()
-    squares = (factor * scale * scale[:, None]).square()
-    signal = squares.sum() - len(factor)
-    return ((1 - squares).square().sum() / count / signal.clamp_min(1e-12)).clamp(0, 1)
+    squares = (factor * scale[..., None, :] * scale[..., None]).square()
+    signal = squares.sum((-2, -1)) - factor.shape[-1]
+    return ((1 - squares).square().sum((-2, -1)) / count / signal.clamp_min(1e-12)).clamp(0, 1)
 
 
 def sampling_shrinkage(dims: Dims, n: float) -> float:

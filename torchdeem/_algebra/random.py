@@ -1,5 +1,6 @@
 """Randomness that leaves the global generators alone."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_PRIME = 2**31 - 1
 GENERATORS = (np.random.RandomState, np.random.Generator, torch.Generator)
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
@@ -41,3 +43,15 @@ def uniform_like(like: Tensor, shape: Sequence[int], generator: torch.Generator)
     """Do as `normal_like` does, with values from 0 to 1."""
     draws = torch.rand(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
     return draws.to(like.device, like.dtype)
+
+
+def hashed_uniform(shape: Sequence[int], seed: int, device: torch.device) -> Tensor:
+    """Make float32 values from 0 to 1 on `device`, the same on every call, with no generator.
+
+    Each is a hash of its position, so nothing is uploaded, and a compiler or a CUDA graph sees
+    only arithmetic.
+    """
+    values = torch.arange(math.prod(shape), device=device) + seed % _PRIME * 48271 % _PRIME
+    for _ in range(3):
+        values = ((values >> 16) ^ values) * 0x45D9F3B & 0xFFFFFFFF
+    return ((values >> 8) / 2**24).to(torch.float32).view(*shape)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .._algebra import lasso
-from .._algebra.discriminant import contrasts, fade_weak_directions, refit_in_span
+from .._algebra.discriminant import contrasts, refit_in_span
 from .._algebra.lasso import Solution
-from .._algebra.linalg import diagonal, widest_dtype
+from .._algebra.linalg import widest_dtype
 from .._algebra.modes import Factors
 from .._algebra.precision import full_precision
 from .._algebra.records import Mixture, Rule
@@ -24,6 +23,7 @@ from .._errors import FitWarning
 from ._arguments import count
 from ._mixture import TensorNormalMixture, checked_covariance, require_valid
 from ._rule import LinearRule
+from ._sparse import screened_rule, with_intercepts
 from ._tensors import (
     batch_shape,
     compute_dtype,
@@ -32,8 +32,6 @@ from ._tensors import (
     require_tensor,
     sample_rows,
 )
-
-_PSEUDO_COUNT = 12  # rows that each mixing weight gets beyond its own
 
 
 class PenalizedEStep(nn.Module):
@@ -224,44 +222,16 @@ class SparseEStep(PenalizedEStep):
         if weights.shape[1] == 1:
             nothing = Solution(means[:, 1:], weights[:, 0] > 0)
             return Rule(torch.zeros_like(means), torch.zeros_like(weights)), nothing
-        basis = contrasts(weights)
-        if self.max_entries is not None:
-            return self._solve_screened(mixture, basis, penalty, last, renew)
-        d, covariance = (basis * weights[:, None]) @ means, mixture.covariance
+        if self.max_entries is not None and self.n_steps is not None:
+            work = last if isinstance(last, WorkingSet) else None
+            limits = self.max_entries, self.n_steps
+            return screened_rule(mixture, penalty, self.n_samples, work, renew, *limits)
+        basis, covariance = contrasts(weights), mixture.covariance
+        d = (basis * weights[:, None]) @ means
         thresholds = covariance.variances().sqrt()[:, None] * penalty[:, None, None]
         c, solution = self._lasso(mixture.factors, d, thresholds, last)
         mix = refit_in_span(d @ c.mT, covariance.times(c) @ c.mT)
-        return self._discriminants(basis.mT @ (mix @ c), weights, means), solution
-
-    def _solve_screened(
-        self, mixture: Mixture, basis: Tensor, penalty: Tensor, last: Any, renew: bool
-    ) -> tuple[Rule, WorkingSet]:
-        """Do as `_solve` does, on a working set of `max_entries` and in standard deviations."""
-        assert self.max_entries is not None and self.n_steps is not None
-        weighted = basis * mixture.weights[:, None]
-        work = last if isinstance(last, WorkingSet) else None
-        if renew or work is None:
-            d = weighted @ mixture.means
-            work = WorkingSet.of(mixture.factors, d, penalty, self.max_entries, work)
-        means = lasso.gather(mixture.means, work.entries)
-        d = weighted @ means / work.sd
-        u = work.block.improve(work.u, d, work.thresholds, self.n_steps)
-        cross, rank = d @ u.mT, work.rank
-        mix = refit_in_span(cross, u @ work.block.gram @ u.mT)
-        if u.shape[1] > 1 and self.n_samples < math.inf:  # K means may lie in fewer dimensions.
-            used = u.any(1, keepdim=True).sum(2, keepdim=True, dtype=u.dtype)
-            fade = fade_weak_directions(mix @ cross.mT, (used + u.shape[1]) / self.n_samples)
-            mix, rank = fade @ mix, diagonal(fade).sum(1)
-        rule = self._discriminants(basis.mT @ (mix @ u / work.sd), mixture.weights, means)
-        coef = lasso.spread(rule.coef, work.entries, mixture.means.shape[2])
-        return Rule(coef, rule.intercept), replace(work, u=u, rank=rank)
-
-    def _discriminants(self, coef: Tensor, weights: Tensor, means: Tensor) -> Rule:
-        """Add intercepts to `coef`. Pseudo-counts keep a weak cluster from dying early."""
-        coef = coef * (weights > torch.finfo(coef.dtype).eps)[..., None]
-        midpoints = means + weights[:, None] @ means
-        extra = min(_PSEUDO_COUNT / self.n_samples, 0.3 / weights.shape[1])
-        return Rule(coef, (weights + extra).log().sub((coef * midpoints).sum(2), alpha=0.5))
+        return with_intercepts(basis.mT @ (mix @ c), weights, means, self.n_samples), solution
 
 
 def _count(name: str, value: int | None) -> int | None:

@@ -10,6 +10,7 @@ from ..._algebra.lasso import spread
 from ..._algebra.records import Mixture, Rule, take
 from ..._data.source import Source
 from ...nn import SparseEStep
+from ...nn._sparse import RENEW_EVERY, SOLVER_STEPS, most_entries
 from ..em.loop import DeemSteps, Run, repeated, standard_errors
 from ..em.passes import Maximizer, Posterior, as_record, mixture_of, summarized
 from ..grouping import Grouping
@@ -21,8 +22,6 @@ _MAX_ITER, _TOL = 100, 0.05
 _GRID = (0.8, 1.1, 1.5, 2.1)  # multiples of √(log p / n)
 _MANY_CLUSTERS = 12  # Beyond this, one penalty is tried.
 _TRIAL, _SURVIVORS = 5, 8  # iterations that all candidates get, and how many then go on
-_SOLVER_STEPS = 6  # in each iteration, so that the solver converges along with EM
-_RENEW_EVERY = 3  # iterations between new covariances and working sets
 _BLOCK = 2**23  # numbers in a batch of candidates, unless the rows are far more
 
 Scored = tuple[float, Grouping]  # BIC, and the candidate, which has no rule if it was given up
@@ -36,7 +35,7 @@ def candidates(
     unit = math.sqrt(math.log(max(p, 3)) / source.total)
     grid = [factor * unit for factor in (_GRID if k <= _MANY_CLUSTERS else _GRID[2:3])]
     grid = list(settings.penalties or [0.0]) if settings.penalised else grid
-    size = k * source.p + sum(d * d for d in source.dims) + _most_entries(source.n) ** 2
+    size = k * source.p + sum(d * d for d in source.dims) + most_entries(source.n) ** 2
     block = max(1, max(_BLOCK, source.n * source.p // 24) // (size * len(grid)))
     found = []
     for first in range(0, len(starts), block):
@@ -88,19 +87,14 @@ def mixture_for(found: Grouping, source: Source, settings: Settings) -> Mixture:
     )
 
 
-def _most_entries(n: float) -> int:
-    """Limit a rule whose penalty was searched for."""
-    return max(32, min(256, int(n) // 4))
-
-
 def _steps(maximizer: Maximizer, n: float, settings: Settings) -> DeemSteps:
     """The user's own penalty may select any number of entries, so its lasso is solved in full."""
     total = maximizer.source.total
     if settings.penalised:
         e_step = SparseEStep(0.0, n_samples=total)
         return DeemSteps(e_step, maximizer, standard_errors(total), settings.schedule)
-    e_step = SparseEStep(0.0, n_steps=_SOLVER_STEPS, max_entries=_most_entries(n), n_samples=total)
-    return DeemSteps(e_step, maximizer, standard_errors(total), renew_every=_RENEW_EVERY)
+    e_step = SparseEStep(0.0, n_steps=SOLVER_STEPS, max_entries=most_entries(n), n_samples=total)
+    return DeemSteps(e_step, maximizer, standard_errors(total), renew_every=RENEW_EVERY)
 
 
 def _raced(

@@ -6,9 +6,11 @@ A tensor of shape `dims` is stored flattened, in row-major order, as the last ax
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .tensorly import multi_mode_dot, partial_unfold
+from .tracing import is_traced
 
 Dims = tuple[int, ...]
 Factors = tuple[Tensor, ...]
@@ -33,7 +35,7 @@ def multiply(x: Tensor, matrices: Matrices) -> Tensor:
     rows = x.shape[depth:-1]
     before, after = math.prod(rows), x.shape[-1]
     entries = 1
-    for matrix in matrices:
+    for matrix in _with_last_joined(matrices, before):
         outputs, size = (matrix, matrix) if isinstance(matrix, int) else matrix.shape[-2:]
         after //= size
         if isinstance(matrix, Tensor):
@@ -45,6 +47,23 @@ def multiply(x: Tensor, matrices: Matrices) -> Tensor:
         before *= outputs
         entries *= outputs
     return x.reshape(*x.shape[:depth], *rows, entries)
+
+
+def _with_last_joined(matrices: Matrices, rows: int) -> Matrices:
+    """Form the product of the last two matrices, if it is small and many `rows` would pay for it.
+
+    Otherwise the mode before a narrow last one costs two copies of the data.
+    """
+    if len(matrices) < 2 or is_traced():  # A trace must hold for any number of rows.
+        return matrices
+    *rest, a, b = matrices
+    if isinstance(a, int) or isinstance(b, int) or b.shape[-1] >= _NARROW:
+        return matrices
+    size = a.shape[-1] * b.shape[-1]
+    if size > _NARROW**2 or rows < size:
+        return matrices
+    product = a[..., :, None, :, None] * b[..., None, :, None, :]
+    return [*rest, product.flatten(-2).flatten(-3, -2)]
 
 
 def transposed(matrices: Matrices) -> list[Tensor | int]:
@@ -72,6 +91,14 @@ def slice_means(values: Tensor, dims: Dims) -> list[Tensor]:
         values.reshape(*lead, math.prod(dims[:mode]), size, -1).mean((-3, -1))
         for mode, size in enumerate(dims)
     ]
+
+
+def with_best_fibre(scores: Tensor, dims: Dims) -> Tensor:
+    """Raise each of the standard `scores` (..., p) by that of the best fibre through its entry."""
+    grid = scores.unflatten(-1, dims)
+    axes = enumerate(dims, -len(dims))
+    sums = [grid.sum(axis, keepdim=True).expand_as(grid) / size**0.5 for axis, size in axes]
+    return (grid + torch.stack(sums).amax(0)).reshape(scores.shape)
 
 
 def submatrix(factors: Sequence[Tensor], entries: Tensor) -> Tensor:

@@ -49,6 +49,12 @@ class WorkingSet:
         sd, thresholds, u = (gather(each, entries) for each in (problem.sd, thresholds, u))
         return cls(entries, sd, thresholds, block, u, torch.ones_like(penalty))
 
+    def only(self, rows: Tensor) -> "WorkingSet":
+        """Keep the candidates at `rows`."""
+        block = Block(self.block.gram[rows], self.block.reflector[rows], self.block.rho[rows])
+        entries, sd, thresholds = self.entries[rows], self.sd[rows], self.thresholds[rows]
+        return WorkingSet(entries, sd, thresholds, block, self.u[rows], self.rank[rows])
+
 
 def _fibre_discount(strength: Tensor, dims: Dims) -> Tensor:
     """Return (R, 1, p) divisors of the penalty, from the `strength` of the rest of each fibre."""

@@ -15,6 +15,8 @@ from .._algebra.screened_lasso import WorkingSet
 SOLVER_STEPS = 6  # in each iteration, so that the solver converges along with EM
 RENEW_EVERY = 3  # iterations between new covariances and working sets
 
+COEFFICIENT_COST = 0.7  # of the log n that BIC charges, since the lasso has shrunk the entry
+
 _PSEUDO_COUNT = 12  # rows that each mixing weight gets beyond its own
 
 
@@ -71,3 +73,14 @@ def with_intercepts(coef: Tensor, weights: Tensor, means: Tensor, n: float | Ten
     extra, most = _PSEUDO_COUNT / n, 0.3 / weights.shape[1]
     extra = extra.clamp_max(most) if isinstance(extra, Tensor) else min(extra, most)
     return Rule(coef, (weights + extra).log().sub((coef * midpoints).sum(2), alpha=0.5))
+
+
+def free_coefficients(work: WorkingSet, penalty: Tensor, n: float | Tensor) -> Tensor:
+    """Count the (R,) parameters that BIC charges the rules of `work` for, on `n` rows."""
+    used, directions = work.u.any(1), work.u.shape[1]
+    entries, rank = used.sum(1), work.rank
+    # The first direction pays for finding its entries, which costs less along shared fibres.
+    first = (work.thresholds[:, 0] * used).sum(1) / penalty
+    free = first + (rank - 1).relu() * entries + rank * (directions - rank)
+    # As the entries near the rows in number, EM can fit any labels with them.
+    return free / (1 - 2 * entries / n).clamp_min(0.2)

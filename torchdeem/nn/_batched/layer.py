@@ -13,11 +13,10 @@ from ..._algebra.precision import full_precision
 from ..._algebra.random import Seed, make_generator
 from .._arguments import count
 from .._tensors import compute_dtype, require_tensor
-from .problems import Frame, Problems
-from .race import Winner, raced
-from .starts import P, dense_labels, sparse_labels
+from .problems import Problems
+from .race import Winner
+from .search import search
 
-_SCREENED = 32  # entries of a longer vector among which a sparse rule is sought
 _IMPOSSIBLE = -1e4  # the logit of an empty cluster
 
 
@@ -64,7 +63,7 @@ class BatchedDEEM(nn.Module):
         tensor([20, 20, 20, 20, 20])
     """
 
-    def __init__(self, n_clusters: int, *, n_iter: int = 15, random_state: Seed = 0) -> None:
+    def __init__(self, n_clusters: int, *, n_iter: int = 12, random_state: Seed = 0) -> None:
         super().__init__()
         self.n_clusters, self.n_iter = count("n_clusters", n_clusters), count("n_iter", n_iter)
         self.seed = make_generator(random_state).initial_seed()
@@ -75,8 +74,8 @@ class BatchedDEEM(nn.Module):
         k, dims = self.n_clusters, tuple(X.shape[2:])
         with full_precision(X.device):
             problems, center, unit = _standardised(X, mask)
-            with torch.no_grad():
-                labels, sparse, wins = self._search(replace(problems, x=problems.x.detach()))
+            constant = replace(problems, x=problems.x.detach())
+            labels, sparse, wins = search(constant, k, self.n_iter, self.seed)
             members = problems.members(labels[:, None], k)
             found = problems.summarize(members)
             sizes, means = found.sizes[:, 0], found.means[:, 0]
@@ -95,45 +94,6 @@ class BatchedDEEM(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.n_clusters}, n_iter={self.n_iter}"
-
-    def _search(self, problems: Problems) -> tuple[Tensor, Winner | None, Tensor]:
-        """Return the (B, n) labels, the best sparse candidates, and where (B,) those have won."""
-        k, (_, n, p) = self.n_clusters, problems.x.shape
-        dense = dense_labels(problems, problems.x, k, self.seed)
-        if k == 1:
-            return dense, None, dense[:, 0] > 0
-        near, kept = problems, None
-        if len(problems.dims) == 1 and p > _SCREENED:
-            kept = torch.linalg.vecdot(problems.x, problems.x, dim=1).topk(_SCREENED).indices
-            near = problems.narrowed(kept)
-        frame = Frame.of(near)
-        starts = torch.cat([dense[:, None], sparse_labels(near, frame.covariance, k, self.seed)], 1)
-        sparse = raced(near, frame, starts, k, p, self.n_iter)
-        if kept is not None:
-            sparse = replace(sparse, entries=kept.gather(1, sparse.entries))
-        rival, dispersion = _dense_bic(problems, frame, dense, k)
-        wins = (sparse.deviance / dispersion + sparse.price < rival) & sparse.used.any(1)
-        self.dbg = wins, rival, dispersion, sparse
-        return sparse.labels.where(wins[:, None], dense), sparse, wins
-
-
-def _dense_bic(problems, frame, labels, k):
-    x, n = problems.x, problems.n[:, 0, 0]
-    if len(problems.dims) > 1:
-        x = frame.covariance.whiten(x)
-    members = problems.members(labels[:, None], k)
-    found = replace(problems, x=x).summarize(members)
-    sizes, means = found.sizes, found.means[:, 0]
-    total = torch.linalg.vecdot(x, x, dim=1)
-    between = ((sizes @ means.square())[:, 0] / total).nan_to_num(0).clamp_max(1 - 1e-6)
-    energy, free = -(1 - between).log().sum(1) * n, x.shape[2] * (k - 1)
-    ratio = (energy / free).clamp_min(1)
-    entropy = torch.special.entr(sizes[:, 0] / n[:, None]).sum(1) * n
-    squares = (x - members[:, 0].mT @ means).square().sum(2)
-    weight = problems.weight[:, 0]
-    level = squares.sum(1, keepdim=True) / n[:, None]
-    dispersion = ((squares / level - 1).square() * weight).sum(1) / n * (x.shape[2] / 2)
-    return 2 * entropy - free * (ratio - 1 - ratio.log()), dispersion.clamp_min(1)
 
 
 def _check_shapes(X: Tensor, mask: Tensor | None) -> None:
@@ -165,10 +125,12 @@ def _standardised(X: Tensor, mask: Tensor | None) -> tuple[Problems, Tensor, Ten
     origin = x.detach().gather(1, weight.argmax(2, keepdim=True).expand(-1, -1, x.shape[2]))
     x = x - origin
     shift = weight / n @ x
-    x = x - shift
-    unit = (x.detach().abs().amax(2)[:, None] * weight).amax(2, keepdim=True)
+    x = x.sub_(shift)
+    reach = x.detach().amax(2).maximum(-x.detach().amin(2))
+    unit = (reach[:, None] * weight).amax(2, keepdim=True)
     unit = unit.where(unit > 0, 1)
-    return Problems(x * (weight.mT / unit), weight, n, tuple(X.shape[2:])), origin + shift, unit
+    dims = tuple(size for size in X.shape[2:] if size > 1) or (1,)
+    return Problems(x.mul_(weight.mT / unit), weight, n, dims), origin + shift, unit
 
 
 def _spherical_rule(problems: Problems, members: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:

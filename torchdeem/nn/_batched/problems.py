@@ -42,6 +42,10 @@ class Problems:
         flat = torch.baddbmm(intercept.reshape(count, -1, 1), coef.reshape(count, -1, p), self.x.mT)
         return flat.view(count, -1, coef.shape[-2], n)
 
+    def squares(self) -> Tensor:
+        """Return the (B, p) sums of squares of the entries."""
+        return self.x.norm(dim=1).square()
+
     def columns(self, entries: Tensor) -> Tensor:
         """Return the (B, n, w) values of each problem's own `entries` (B, w)."""
         return self.x.gather(2, entries[:, None].expand(-1, self.x.shape[1], -1))
@@ -58,6 +62,7 @@ class Frame:
     total: Statistics  # with the batch shape (B, 1)
     fading: tuple[Tensor, ...]  # (B, 1, 1, 1): the share of each mode's correlations that is noise
     covariance: Kronecker  # (B, pm, pm), without that noise
+    partial: Problems  # the rows times its inverse; for vectors, over their variances
 
     @classmethod
     def of(cls, problems: Problems) -> "Frame":
@@ -76,10 +81,13 @@ class Frame:
         fading = [share[:, None, None] for share in noise]
         covariance = Kronecker([moments.faded(*pair) for pair in zip(factors, fading, strict=True)])
         lifted = Kronecker(_lifted(whitening.factors), _lifted(whitening.roots))
-        total = Statistics(n, means[:, None], _lifted(total.scatters), dims, lifted)
-        if len(dims) == 1:
-            total = replace(total, whitening=None)
-        return cls(total, _lifted(tuple(fading)), covariance)
+        whitened = lifted if len(dims) > 1 else None
+        total = Statistics(n, means[:, None], _lifted(total.scatters), dims, whitened)
+        if len(dims) > 1:
+            partial = Kronecker(covariance.precisions).times(x)
+        else:
+            partial = x / covariance.variances()[:, None]
+        return cls(total, _lifted(tuple(fading)), covariance, replace(problems, x=partial))
 
     def within(self, statistics: Statistics) -> Factors:
         """Estimate the (B, R, pm, pm) covariances within the clusters of `statistics`."""

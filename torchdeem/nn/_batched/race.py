@@ -1,25 +1,31 @@
 """The sparse EM from several starts with several penalties, of which only the best go on."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..._algebra.covariance import Kronecker
 from ..._algebra.density import responsibilities
+from ..._algebra.lasso import gather
 from ..._algebra.modes import Factors
-from ..._algebra.records import Mixture, Rule
+from ..._algebra.records import Mixture
 from ..._algebra.screened_lasso import WorkingSet
-from ..._algebra.admm import Block
-from .._sparse import RENEW_EVERY, SOLVER_STEPS, most_entries, screened_rule
+from .._sparse import (
+    COEFFICIENT_COST,
+    RENEW_EVERY,
+    SOLVER_STEPS,
+    free_coefficients,
+    most_entries,
+    screened_rule,
+)
 from .._statistics import Statistics
 from .problems import Frame, Problems
-from .starts import P
 
-_GRID = P.get("grid", (1.0, 1.6))  # multiples of √(log p / n)
-_SURVIVORS = P.get("surv", 3)
-_COEFFICIENT_COST = P.get("cost", 0.7)  # of log n, since the lasso has shrunk the coefficient
+_GRID = (1.0, 1.6)  # multiples of √(log p / n)
+_TRIAL, _SURVIVORS = 4, 3  # iterations that all candidates get, and how many then go on
+_ABSORBED = 0.1  # the share of a local signal that a covariance may hold and not be renewed
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +35,16 @@ class Candidates:
     logits: Tensor  # (B R, K, n)
     penalty: Tensor  # (B R,)
     factors: Factors
+    gain: Tensor  # (B R,) the deviance at the centre under those factors, less that of the frame
     coef: Tensor | None = None  # (B R, K, p)
     work: WorkingSet | None = None
 
     def only(self, rows: Tensor) -> "Candidates":
         """Keep the candidates at `rows`."""
         assert self.work is not None and self.coef is not None
-        old, block = self.work, self.work.block
-        block = Block(block.gram[rows], block.reflector[rows], block.rho[rows])
-        entries, sd, thresholds = old.entries[rows], old.sd[rows], old.thresholds[rows]
-        work = WorkingSet(entries, sd, thresholds, block, old.u[rows], old.rank[rows])
-        factors = tuple(factor[rows] for factor in self.factors)
-        return Candidates(self.logits[rows], self.penalty[rows], factors, self.coef[rows], work)
+        factors, work = tuple(factor[rows] for factor in self.factors), self.work.only(rows)
+        logits, penalty, gain = self.logits[rows], self.penalty[rows], self.gain[rows]
+        return Candidates(logits, penalty, factors, gain, self.coef[rows], work)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +63,11 @@ def raced(problems: Problems, frame: Frame, starts: Tensor, k: int, p: int, n_it
     count, size = len(starts), starts.shape[1] * len(_GRID)
     unit = (math.log(max(p, 3)) / problems.n[:, 0]).sqrt()
     penalty = torch.cat([(unit * factor).expand(-1, starts.shape[1]) for factor in _GRID], 1)
-    logits = problems.members(starts.repeat(1, len(_GRID), 1), k).log().clamp_min(-1e4)
+    logits = problems.members(starts.repeat(1, len(_GRID), 1), k) * 1e3  # as good as certain
     factors = tuple(f.repeat_interleave(size, 0) for f in frame.covariance.factors)
-    state = Candidates(logits.flatten(0, 1), penalty.flatten(), factors)
+    state = Candidates(logits.flatten(0, 1), penalty.flatten(), factors, penalty.flatten() * 0)
     first = torch.arange(count, device=starts.device)[:, None]
-    trial = min(n_iter, P.get("trial", 6))
+    trial = min(n_iter, _TRIAL)
     for iteration in range(trial):
         state = _iterated(problems, frame, state, iteration)
     if n_iter > trial:
@@ -87,41 +91,32 @@ def _summarized(problems: Problems, logits: Tensor) -> Statistics:
 
 def _iterated(problems: Problems, frame: Frame, state: Candidates, iteration: int) -> Candidates:
     """Take an M-step and an E-step."""
-    renew, found, factors = iteration % RENEW_EVERY == 0, _summarized(problems, state.logits), state.factors
-    if renew and (len(problems.dims) == 1 or iteration in P.get("cov", (6,))):
-        factors = tuple(factor.flatten(0, 1) for factor in frame.within(found))
+    renew, found = iteration % RENEW_EVERY == 0, _summarized(problems, state.logits)
+    factors, gain, dims = state.factors, state.gain, problems.dims
+    if renew and sum(dims) > _ABSORBED * math.prod(dims):
+        within = Kronecker(frame.within(found))
+        between = (within.whiten(found.means).square().sum(3) * found.sizes).sum(2)
+        volume = (within.logdet() - frame.covariance.logdet()[:, None]) * problems.n[:, 0]
+        factors, gain = tuple(f.flatten(0, 1) for f in within.factors), (volume + between).flatten()
     n = problems.n.expand(-1, found.sizes.shape[1], 1).flatten(0, 1)
     weights = (found.sizes.flatten(0, 1) / n).clamp_min(torch.finfo(n.dtype).eps ** 2)
     mixture = Mixture(weights, found.means.flatten(0, 1), factors)
-    limits = P.get("w", 32), SOLVER_STEPS
+    limits = most_entries(problems.x.shape[1]), SOLVER_STEPS
     rule, work = screened_rule(mixture, state.penalty, n, state.work, renew, *limits)
     logits = problems.logits(rule.coef, rule.intercept).flatten(0, 1)
-    return Candidates(logits, state.penalty, factors, rule.coef, work)
+    return Candidates(logits, state.penalty, factors, gain, rule.coef, work)
 
 
 def _bic(problems: Problems, frame: Frame, state: Candidates) -> tuple[Tensor, Tensor]:
     """Return the (B, R) deviances, less that of one cluster, and the prices of the coefficients."""
     work, coef, n = state.work, state.coef, problems.n[:, 0]
     assert work is not None and coef is not None
-    count, k = len(n), coef.shape[1]
-    found = _summarized(problems, state.logits)
-    near = coef.gather(2, work.entries.expand(-1, k, -1)) * work.sd
+    near = gather(coef, work.entries) * work.sd
     lengths = torch.linalg.vecdot(near @ work.block.gram, near)
-    weights = (found.sizes / problems.n).flatten(0, 1)
-    scores = problems.logits(coef, weights.log() - lengths / 2)
-    deviance = -2 * (scores.logsumexp(2) * problems.weight).sum(2)
-    if len(problems.dims) == 1 or P.get("full"):
-        own = Kronecker(state.factors)
-        one = frame.covariance
-        if len(problems.dims) == 1:
-            total = frame.total.scatters[0] / problems.n[:, None]
-            trace = (own.precisions[0].unflatten(0, (count, -1)) * total).sum((2, 3))
-            base = one.logdet() + (one.precisions[0] * total[:, 0]).sum((1, 2))
-            deviance = deviance + n * (own.logdet().view(count, -1) + trace - base[:, None])
-    used = work.u.any(1)
-    entries = used.sum(1)
-    first = (work.thresholds[:, 0] * used).sum(1) / state.penalty
-    free = first + (work.rank - 1).relu() * entries + work.rank * (k - 1 - work.rank)
-    crowding = (1 - 2 * entries.view(count, -1) / n).clamp_min(0.2)
-    price = free.view(count, -1) * (_COEFFICIENT_COST * n.clamp_min(2).log()) / crowding
+    sizes = (state.logits.softmax(1).unflatten(0, (len(n), -1)) * problems.weight[:, None]).sum(3)
+    # The likelihood is taken at the means that the rule implies, so unused entries earn nothing.
+    scores = problems.logits(coef, (sizes / problems.n).log().flatten(0, 1) - lengths / 2)
+    deviance = state.gain.view(len(n), -1) - 2 * (scores.logsumexp(2) * problems.weight).sum(2)
+    free = free_coefficients(work, state.penalty, n.expand_as(deviance).flatten())
+    price = free.view_as(deviance) * (COEFFICIENT_COST * n.clamp_min(2).log())
     return deviance.nan_to_num(math.inf, math.inf, math.inf), price.nan_to_num(math.inf)

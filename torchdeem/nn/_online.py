@@ -140,13 +140,12 @@ class OnlineDEEM(nn.Module):
     def _names(self) -> list[str]:
         """Name the buffers, in the order of the tensors of `Running`."""
         factors = [f"covariance_{mode}" for mode in range(len(self.shape))]
-        return ["sizes", "running_means", *factors, "freedom", "cuts", "reach", "idle", "turn"]
+        rest = "freedom", "cuts", "reach", "drift", "idle", "turn"
+        return ["sizes", "running_means", *factors, *rest]
 
     def _state(self, dtype: torch.dtype) -> Running:
-        sizes, means, *factors, freedom, cuts, reach, idle, turn = (
-            getattr(self, name).to(dtype) for name in self._names()
-        )
-        return Running(sizes, means, tuple(factors), freedom, cuts, reach, idle, turn)
+        sizes, means, *rest = (getattr(self, name).to(dtype) for name in self._names())
+        return Running(sizes, means, tuple(rest[: len(self.shape)]), *rest[len(self.shape) :])
 
     def _store(self, state: Running) -> None:
         for name, new in zip(self._names(), state.tensors(), strict=True):

@@ -34,16 +34,20 @@ _SHRINKAGE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Running:
-    """What is remembered of a stream. Counts and sums fade from batch to batch."""
+    """What is remembered of a stream. Counts and sums fade from batch to batch.
+
+    None is a scalar, since `torch.compile` drops the update of a float64 scalar buffer.
+    """
 
     sizes: Tensor  # (K,) rows
     means: Tensor  # (K, p)
     factors: Factors  # one for each mode; for a long vector, its (p,) variances
-    freedom: Tensor  # () the degrees of freedom behind the covariance
+    freedom: Tensor  # (1,) the degrees of freedom behind the covariance
     cuts: Tensor  # (K, p) the direction in which each cluster would be split
     reach: Tensor  # (K,) the sum of its rows' distances from that cut, in standard deviations
+    drift: Tensor  # (K,) positive if its mean has been moving along that direction
     idle: Tensor  # (K,) rows of the stream since the cluster last won any
-    turn: Tensor  # () the first cluster whose merge the next step prices
+    turn: Tensor  # (1,) the first cluster whose merge the next step prices
 
     @classmethod
     def empty(cls, k: int, dims: Dims, like: Tensor) -> "Running":
@@ -53,7 +57,8 @@ class Running:
         zero = like.new_zeros
         is_long = dims == (p,) and p > _LONG
         factors = tuple(like.new_ones(d) if is_long else like.new_ones(d).diag() for d in dims)
-        return cls(zero(k), cuts.clone(), factors, zero(()), cuts, zero(k), zero(k), zero(()))
+        reach, drift, idle = zero(k), zero(k), zero(k)
+        return cls(zero(k), cuts.clone(), factors, zero(1), cuts, reach, drift, idle, zero(1))
 
     @classmethod
     def like(cls, mixture: Mixture, rows: float) -> "Running":
@@ -66,7 +71,7 @@ class Running:
             sizes=sizes,
             means=mixture.means[0],
             factors=tuple(factor[0] for factor in factors),
-            freedom=sizes.sum(),
+            freedom=sizes.sum(0, keepdim=True),
             cuts=empty.cuts * covariance.variances().sqrt(),
         )
 
@@ -77,7 +82,7 @@ class Running:
 
     def tensors(self) -> list[Tensor]:
         """List all the tensors, in the order of the fields."""
-        rest = self.freedom, self.cuts, self.reach, self.idle, self.turn
+        rest = self.freedom, self.cuts, self.reach, self.drift, self.idle, self.turn
         return [self.sizes, self.means, *self.factors, *rest]
 
     def covariance(self) -> "Kronecker | _Diagonal":
@@ -157,18 +162,21 @@ def advanced(
     along = (normals / lengths[:, None]).index_select(0, labels).mul_(residuals).sum(1)
     # One step of the power method for each cluster, with signs in place of the projections.
     pulls = group_sums(residuals, labels, k, weight.copysign(along))[1]
-    reach = group_sums(along.abs()[:, None], labels, k, None)[1][:, 0]
-    pulls, reach, *squares = total([pulls, reach, *_squares(state, seen, residuals)])
+    along = group_sums(torch.stack([along.abs(), along], 1), labels, k, None)[1]
+    pulls, along, *squares = total([pulls, along, *_squares(state, seen, residuals)])
 
     fresh = (counts - counts / both.sizes.clamp_min(1)).sum()  # Each mean uses up one row.
     freedom = state.freedom * keep + fresh
     factors = _blended(state, seen, squares, fresh, freedom)
     cuts = state.cuts.lerp(pulls / divisor, (counts / (both.sizes + 1))[:, None])
     idle = (state.idle + counts.sum()) * (counts == 0)
-    reach = state.reach * keep + reach
-    turn = (state.turn.round() + _TRIED) % k
-    state = Running(both.sizes, both.means + seen.center, factors, freedom, cuts, reach, idle, turn)
-    return _revived(_merged_and_split(state, seen, lengths), lengths)
+    # A drift must still show when a number comes free, so it fades more slowly than the rest.
+    reach, drift = state.reach * keep + along[:, 0], state.drift * keep**0.25 + along[:, 1]
+    means, turn = both.means + seen.center, (state.turn.round() + _TRIED) % k
+    state = Running(both.sizes, means, factors, freedom, cuts, reach, drift, idle, turn)
+    # New rows have pulled a mean their way. They get the new number, and the old rows keep theirs.
+    units = lengths.reciprocal().copysign(drift)
+    return _revived(_merged_and_split(state, seen, units), units)
 
 
 def are_dead(idle: Tensor, remembered: Tensor | float) -> Tensor:
@@ -196,13 +204,18 @@ def _blended(
     if isinstance(seen.covariance, Kronecker):
         past = (*state.factors, torch.ones_like(squares[-1]))
         scatters = tuple(old * kept + new * unit for old, new in zip(past, squares, strict=True))
-        one = Statistics(kept.new_ones(1), seen.center[None], scatters, state.dims, seen.covariance)
+        one = Statistics(
+            torch.ones_like(kept), seen.center[None], scatters, state.dims, seen.covariance
+        )
         return WhitenedMStep().update(one).covariances
     return (torch.addcmul(state.factors[0] * kept, squares[0], unit),)
 
 
-def _merged_and_split(state: Running, seen: Expectation, lengths: Tensor) -> Running:
-    """Merge the cheapest pair and split the widest cluster, if that raises the likelihood."""
+def _merged_and_split(state: Running, seen: Expectation, units: Tensor) -> Running:
+    """Merge the cheapest pair and split the widest cluster, if that raises the likelihood.
+
+    `units` (K,) scale the cuts to one standard deviation, toward the half that gets the new number.
+    """
     sizes, means, k = state.sizes, state.means, len(state.sizes)
     numbers = torch.arange(k, device=sizes.device)
     tried = (numbers[:_TRIED] + state.turn.long()) % k
@@ -211,8 +224,8 @@ def _merged_and_split(state: Running, seen: Expectation, lengths: Tensor) -> Run
     distances = (logits + half_squares[tried, None]) * -2
     own = sizes[tried, None]
     costs = distances * own * sizes / _positive(own + sizes)  # Ward's criterion
-    # The smaller of a pair gives up its number. Of two equal ones, either may.
-    barred = (own > sizes) | (own == 0) | (tried[:, None] == numbers)
+    # The smaller of a pair gives up its number, and of two equal ones the later.
+    barred = (own >= sizes).where(tried[:, None] <= numbers, own > sizes) | (own == 0)
     cost, pair = costs.masked_fill(barred, math.inf).flatten().min(0, keepdim=True)
     freed, heir = tried[pair // k], pair % k
 
@@ -222,7 +235,7 @@ def _merged_and_split(state: Running, seen: Expectation, lengths: Tensor) -> Run
 
     three = torch.cat([heir, freed, host])
     (a, b, c), (first, second, third) = sizes[three], means[three]
-    step = (state.cuts[host] * (half[host] / lengths[host]))[0]
+    step = (state.cuts[host] * (half[host] * units[host]))[0]
     moved = torch.stack([first.lerp(second, b / _positive(a + b)), third + step, third - step])
     worth = gain > cost.relu()
     return replace(
@@ -230,6 +243,7 @@ def _merged_and_split(state: Running, seen: Expectation, lengths: Tensor) -> Run
         sizes=_put(sizes, three, torch.stack([a + b, c / 2, c / 2]), worth),
         means=_put(means, three, moved, worth),
         reach=_put(state.reach, three, sizes.new_zeros(3), worth),
+        drift=_put(state.drift, three, sizes.new_zeros(3), worth),
         idle=_put(state.idle, three, sizes.new_zeros(3), worth),
     )
 
@@ -238,12 +252,16 @@ def _put(values: Tensor, rows: Tensor, new: Tensor, wanted: Tensor) -> Tensor:
     return values.index_copy(0, rows, new.where(wanted, values[rows]))
 
 
-def _revived(state: Running, lengths: Tensor) -> Running:
-    """Put each dead cluster right beside one of the largest, from which it then wins rows."""
+def _revived(state: Running, units: Tensor) -> Running:
+    """Put each dead cluster right beside one of the widest, from which it then wins rows."""
     dead = are_dead(state.idle, state.sizes.sum()) | (state.sizes == 0)
-    sizes = state.sizes * ~dead
-    places = (dead.cumsum(0) - 1) % (~dead).sum().clamp_min(1)
-    numbers = torch.arange(len(sizes), device=sizes.device)
-    hosts = sizes.argsort(descending=True, stable=True)[places].where(dead, numbers)
-    means = state.means[hosts].addcmul_(state.cuts, (dead * _NUDGE / lengths)[:, None])
-    return replace(state, sizes=sizes, means=means, reach=state.reach * ~dead)
+    alive, numbers = ~dead, torch.arange(len(dead), device=dead.device)
+    sizes, reach = state.sizes * alive, state.reach * alive
+    widest = (reach.square() / _positive(sizes) + sizes).argsort(descending=True, stable=True)
+    rank, living = dead.cumsum(0) - 1, alive.sum().clamp_min(1)
+    hosts = widest[rank % living].where(dead, numbers)
+    # A host's first guest takes its cut. Any others bring their own.
+    cuts = hosts.where(rank < living, numbers)
+    nudges = (units[cuts] * dead * _NUDGE)[:, None]
+    means = state.means.index_select(0, hosts).addcmul_(state.cuts.index_select(0, cuts), nudges)
+    return replace(state, sizes=sizes, means=means, reach=reach, drift=state.drift * alive)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._algebra.discriminant import linear_discriminant
-from ..._algebra.lasso import spread
+from ..._algebra.lasso import gather, spread
 from ..._algebra.precision import full_precision
 from ..._algebra.random import Seed, make_generator
 from .._arguments import count
@@ -76,7 +76,7 @@ class BatchedDEEM(nn.Module):
             problems, center, unit = _standardised(X, mask)
             constant = replace(problems, x=problems.x.detach())
             labels, sparse, wins = search(constant, k, self.n_iter, self.seed)
-            members = problems.members(labels[:, None], k)
+            members = _in_order(problems.members(labels[:, None], k))
             found = problems.summarize(members)
             sizes, means = found.sizes[:, 0], found.means[:, 0]
             coef, intercept = _spherical_rule(problems, members[:, 0], means)
@@ -133,6 +133,16 @@ def _standardised(X: Tensor, mask: Tensor | None) -> tuple[Problems, Tensor, Ten
     return Problems(x.mul_(weight.mT / unit), weight, n, dims), origin + shift, unit
 
 
+def _in_order(members: Tensor) -> Tensor:
+    """Number the clusters of `members` (B, 1, K, n) by their first rows, and the empty ones last.
+
+    Candidates that find one partition tie, so rounding would otherwise choose the numbers.
+    """
+    present, first = members.max(3, keepdim=True)
+    order = first.where(present > 0, members.shape[3]).argsort(dim=2, stable=True)
+    return members.take_along_dim(order, 2)
+
+
 def _spherical_rule(problems: Problems, members: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
     """Return the coefficients and the intercepts of the nearest mean."""
     x, lengths = problems.x, means.square().sum(2)
@@ -146,9 +156,12 @@ def _rule_on_support(
     problems: Problems, members: Tensor, means: Tensor, sparse: Winner
 ) -> tuple[Tensor, Tensor]:
     """Return the coefficients and the intercepts of Fisher's discriminant of the used entries."""
-    values = problems.columns(sparse.entries).mT * sparse.used[..., None]
-    # Padding counts among the discriminant's rows, and dilutes its covariance.
-    coef = linear_discriminant(values, members).coef * (problems.n / members.shape[2])
+    used = sparse.used[..., None]
+    values = problems.columns(sparse.entries).mT * used
+    # The discriminant divides the scatter by all rows, padding included. Stretching makes up.
+    residuals = values - gather(means, sparse.entries[:, None]).mT @ members * used
+    stretch = (members.shape[2] / problems.n).sqrt()
+    coef = linear_discriminant(torch.addcmul(values, residuals, stretch - 1), members).coef
     coef = spread(coef, sparse.entries[:, None], means.shape[2])
     weights = (members.sum(2) / problems.n[:, 0]).clamp_min(math.exp(-20))
     return coef, weights.log() - torch.linalg.vecdot(coef, means) / 2

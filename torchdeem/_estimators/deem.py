@@ -42,11 +42,14 @@ class DEEM(MixtureEstimator):
             join the others; with one K, they raise an error.
         decay: the share of the old statistics that each batch of `partial_fit` keeps, for a stream
             that drifts. `None` takes ever smaller steps, for one that does not.
+        smooth_covariates: `"auto"` gives a numeric covariate a natural spline where `fit` finds
+            its effect to be curved; `False` keeps all effects straight.
     """
 
     # Older pickles have none of their own.
     min_cluster_size: int | None = None
     decay: float | None = None
+    smooth_covariates: bool | str = "auto"
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class DEEM(MixtureEstimator):
         batch_key: str | int | None = None,
         min_cluster_size: int | None = None,
         decay: float | None = None,
+        smooth_covariates: bool | str = "auto",
     ) -> None:
         super().__init__()
         self.n_clusters = n_clusters
@@ -89,15 +93,15 @@ class DEEM(MixtureEstimator):
         self.batch_key = batch_key
         self.min_cluster_size = min_cluster_size
         self.decay = decay
+        self.smooth_covariates = smooth_covariates
 
     def _algorithm(self) -> str:
         return str(arguments.choice("method", self.method, ("auto", "paper")))
 
     def _settings(self) -> Settings:
-        settings = super()._settings()
-        settings = replace(
-            settings, decay=arguments.optional(arguments.number, "decay", self.decay, 1)
-        )
+        smooth = arguments.choice("smooth_covariates", self.smooth_covariates, ("auto", False))
+        decay = arguments.optional(arguments.number, "decay", self.decay, 1)
+        settings = replace(super()._settings(), smooth=bool(smooth), decay=decay)
         if self.min_cluster_size is not None:
             least = arguments.whole("min_cluster_size", self.min_cluster_size)
             settings = replace(settings, min_size=least)

@@ -36,31 +36,46 @@ _ROUNDS = 12
 _MOST_SEEDS = 1500  # where K is not given
 _FEWEST_PULLED = 64
 _SETTLED = 2e-4  # the relative gain in scatter below which the rounds end
-_SOUND = 0.8  # the share of the rows whose cluster must lie apart
+_SOUND = 0.5  # the share of the rows whose cluster must lie apart
 _POWER_STEPS = 8  # A mixture of many siblings is only a little wider than its noise.
 _NORMAL = 2.0  # the most variance of the residuals' squared lengths, over that of normal ones
 _TOL = 0.05
 _LOST = 0.05  # the most of the signal that may go with the entries that a rule drops
 
 
-def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
+def search(rows: Rows, starts: list[Grouping], settings: Settings, alone: bool) -> Grouping | None:
     """Find as many clusters as were asked for, or as there are if that is open.
 
-    They are significant if they are nearly normal and plainly apart. Unless it is `alone`, the
-    search gives up as soon as most clusters overlap.
+    They are significant if they are nearly normal and plainly apart. Many that are nearly normal
+    are the answer even if they overlap, since their model holds. Unless it is `alone`, the search
+    gives up as soon as it can be neither.
     """
     k = settings.clusters[0] if len(settings.clusters) == 1 and not settings.automatic else None
     x = _coordinates(rows, k or (_MOST_SEEDS if settings.automatic else max(settings.clusters)))
-    labels = _split_and_merged(x, k, alone, settings)
+    start = starts[0] if starts else _seeded(x, k)
+    labels = _split_and_merged(x, start, k, alone, settings)
     if labels is None:
         return None
     labels, count = compacted(labels)
     if count == 1 or not (settings.automatic or count in settings.clusters or (k and count > FEW)):
         return None
-    z = _whitened(x, labels, count)
+    found = replace(start, method="pieces", k=k or count, labels=labels)
+    found = replace(found, shrinkage=_shrinkage(rows.sample, settings))
+    return _judged(found, _whitened(x, labels, count), count, is_given=k is not None)
+
+
+def has_own_rule(found: Grouping) -> bool:
+    """Tell whether `found` takes the discriminant of its mixture. A few pieces get a ridge rule."""
+    return found.method == "pieces" and (found.k > FEW or found.adopted > 0)
+
+
+def _judged(found: Grouping, z: Tensor, count: int, *, is_given: bool) -> Grouping:
+    """Measure how far apart and how normal the clusters of the whitened rows `z` are."""
+    labels = found.labels
     sizes, means = group_means(z, labels, count, None)
     neighbours, distances = nearest_borders(z, labels, means, means)
-    distances = distances * _real_share(sizes, means)
+    costs = deviance_costs(sizes, means).gather(1, neighbours[:, None])[:, 0]
+    distances = distances * _real_share(sizes, means) * (costs > noise_deviance(z.shape[1]))
     # A few clusters must each lie apart. Among many, normal residuals say that the model holds.
     sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes >= FEWEST_ROWS)
     share = sound.to(z.dtype).min() if count <= FEW else (sizes * sound).sum() / len(z)
@@ -68,16 +83,15 @@ def search(rows: Rows, settings: Settings, alone: bool) -> Grouping | None:
     gaps = gap(distances.sqrt() / 2, sizes, sizes[neighbours])
     figures = [share, spread, (distances < BLENDED).sum(), distances.min(), gaps.median()]
     apart, excess, blended, least, typical_gap = torch.stack(figures).tolist()
-    found = Grouping(
-        "pieces",
-        "pieces",
-        k or count,
-        labels,
-        significant=apart > _SOUND and excess < _NORMAL,
+    significant = apart > _SOUND and excess < _NORMAL
+    found = replace(
+        found,
+        significant=significant,
         gap=typical_gap,
-        shrinkage=_shrinkage(rows.sample, settings),
+        are_apart=apart > _SOUND,
+        is_final=count > FEW and excess < _NORMAL and (significant or is_given),
         is_clear=least > 2 * APART,
-        unresolved=int(blended) if count < len(z) else 0,
+        unresolved=int(blended),
     )
     return replace(found, tried=[found.candidate("share apart", apart)])
 
@@ -117,12 +131,19 @@ def _coordinates(rows: Rows, k: int) -> Tensor:
     return rows.view("raw", rank).components.leading(min(rank, max(1, n // 2))).scores
 
 
-def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings) -> Tensor | None:
+def _seeded(x: Tensor, k: int | None) -> Grouping:
+    """Start with about twice as many clusters as are wanted, around the first rows."""
+    seeds = x[: max(1, min(len(x) // 3, 2 * k + 8 if k else _MOST_SEEDS))]
+    labels = nearest(x, seeds, seeds.square().sum(1) / -2)
+    return Grouping("pieces", "pieces", len(seeds), labels)
+
+
+def _split_and_merged(
+    x: Tensor, start: Grouping, k: int | None, alone: bool, settings: Settings
+) -> Tensor | None:
     """Label `x` (n, d) with `k` clusters, or as many as differ by more than noise."""
     n, d = x.shape
-    seeds = x[: max(1, min(n // 3, 2 * k + 8 if k else _MOST_SEEDS))]
-    labels = nearest(x, seeds, seeds.square().sum(1) / -2)
-    labels, count = compacted(reassigned(x, labels, len(seeds), None, 1))
+    labels, count = compacted(reassigned(x, start.labels, start.k, None, 1))
     z, scatter = x, math.inf
     for step in range(_ROUNDS):
         if step < 2:  # The first residuals still hold some of the clusters' differences.
@@ -141,7 +162,7 @@ def _split_and_merged(x: Tensor, k: int | None, alone: bool, settings: Settings)
         ]
         before, (scatter, share, excess) = scatter, torch.stack(figures).tolist()
         settings.progress.tick()
-        if step and not alone and share < 0.5 and (count <= FEW or excess > _NORMAL):
+        if step and not alone and share < _SOUND and (count <= FEW or excess > _NORMAL):
             return None
         if step and before - scatter < noise_deviance(d) + _SETTLED * scatter:
             break

@@ -4,7 +4,7 @@
     python examples/train_encoder.py [--clustering-weight 0]
 
 The encoder sees two random warps of each picture. A contrastive loss (SimCLR's) draws the two
-together. A clustering head, `OnlineDEEM`, assigns each batch to clusters as it passes. A clustering
+together. A clustering head, `OnlineDEEM`, assigns the unwarped pictures to clusters. A clustering
 loss then asks that a mixture fitted to one warp predicts those clusters from the other; its
 gradient passes through the M-step and the E-step of `torchdeem.nn`. One full fit at the end gives
 the answer. The labels serve only to print the errors.
@@ -63,10 +63,10 @@ def train(pictures: Tensor, digits: Tensor, epochs: int, weight: float) -> None:
 
     for epoch in range(epochs):
         for rows in torch.randperm(len(pictures)).split(BATCH):
-            features = encoder(warped(pictures[rows.repeat(2)]))
-            first, second = features.chunk(2)
+            with torch.no_grad():
+                responsibilities = head(encoder(pictures[rows])).exp()
+            first, second = encoder(warped(pictures[rows.repeat(2)])).chunk(2)
             loss = contrastive_loss(projection(first), projection(second))
-            responsibilities = head(features.detach().view(2, -1, FEATURES)).exp().mean(0)
             if weight and epoch:  # The first epoch's clusters are those of noise.
                 loss = loss + weight * clustering_loss(first, second, responsibilities)
             optimiser.zero_grad()

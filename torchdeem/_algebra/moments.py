@@ -84,7 +84,7 @@ def stabilised(scatter: Tensor, variances: Tensor) -> Tensor:
     can have within them.
     """
     mean = variances.mean(-1, keepdim=True)
-    constant = torch.where(mean > 0, mean, 1) * _CONSTANT
+    constant = mean.masked_fill(mean <= 0, 1) * _CONSTANT
     resolution = max(1e-20, 100 * torch.finfo(scatter.dtype).eps ** 2)
     floor = torch.where(diagonal(scatter) > 0, variances * resolution, constant)
     return add_diagonal(scatter, rounding_ridge(scatter) + floor.detach())

@@ -4,7 +4,7 @@ LOWEST_PYTHON ?= python3.10
 LOWEST ?= $(or $(TMPDIR),/tmp)/torchdeem-lowest
 PYTEST := pytest -q --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo docs test test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/torchdeem demo
@@ -14,6 +14,9 @@ test: .venv/installed
 
 test-lowest: $(LOWEST)/installed
 	OMP_NUM_THREADS=1 PYTHONPATH="$(CURDIR)" $(LOWEST)/bin/$(PYTEST)
+
+docs: .venv/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -5,7 +5,16 @@ import sys
 
 
 class FitWarning(UserWarning):
-    """A fit gave a finite model, but not the one that was asked for."""
+    """A fit gave a finite model, but not the one that was asked for.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", FitWarning)
+        ...     model = DEEM(2).fit(torch.ones(10, 3))
+        >>> str(caught[0].message).split(",")[0]
+        'All samples are equal'
+    """
 
 
 class OrderWarning(UserWarning):
@@ -13,7 +22,15 @@ class OrderWarning(UserWarning):
 
 
 class NotFittedError(ValueError, AttributeError):
-    """A fitted model was needed before `fit` had run."""
+    """A fitted model was needed before `fit` had run.
+
+    Examples:
+        >>> try:
+        ...     DEEM().predict(torch.ones(10, 3))
+        ... except NotFittedError:
+        ...     print("Fit it first.")
+        Fit it first.
+    """
 
     def __reduce__(self) -> tuple[object, ...]:
         return NotFittedError, self.args

@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,6 +18,7 @@ from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
 from . import adapting, arguments, fitting, maps, outputs, quantiles, saving, state, streaming
+from .availability import needs_rule
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -48,15 +48,29 @@ class MixtureEstimator(ScikitLearnEstimator):
         group: Any = None,
         reference: Any = None,
     ) -> Self:
-        """Fit to `X` of shape (n, p1, ..., pM): a tensor, array, `Dataset` or `DataLoader`.
+        """Find the clusters. If the fit fails, the model stays as it was.
 
-        `y` is ignored. `sample_weight` (n,) counts as repeats of each sample. `known_labels` (n,)
-        fixes the clusters of some samples, with -1 for the rest. Only the entries in the `mask`
-        (p1, ..., pM) have a say. The effects of `covariates`, an (n, q) array, a data frame or a
-        mapping of columns, are estimated with the clusters; every later call then needs them.
-        With a `torch.distributed` process `group`, `X` is this rank's shard. `reference` (n,) is
-        true for controls: the clusters are then subtypes of the others, by how they depart from
-        those. If the fit fails, the model stays as it was.
+        Args:
+            X: (n, p1, ..., pM) samples: a tensor, an array, a frame, a sparse matrix, a list of
+                samples, a `Dataset` or a `DataLoader`.
+            y: Ignored.
+            sample_weight: (n,) weights, which count as repeats of each sample.
+            known_labels: (n,) the clusters of some samples, with -1 for the rest.
+            mask: (p1, ..., pM) true for the entries that have a say.
+            covariates: An (n, q) array, a data frame or a mapping of columns. Their effects are
+                estimated with the clusters, and every later call needs them too.
+            group: A `torch.distributed` process group, of which `X` is this rank's shard.
+            reference: (n,) true for controls. The clusters are then subtypes of the other samples,
+                by how they depart from those.
+
+        Returns:
+            This model.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.labels_.shape, model.means_.shape
+            (torch.Size([225]), torch.Size([3, 10, 10, 4]))
         """
         given = {
             "sample_weight": sample_weight,
@@ -79,10 +93,28 @@ class MixtureEstimator(ScikitLearnEstimator):
         """Take one step of online EM on a batch. `labels_` then describes that batch.
 
         A stream's first rows are kept and fitted afresh each time their number doubles, so that a
-        small or lopsided first batch does no lasting harm. It sets the `mask`, and the coding of
-        the `covariates`, whose effects are straight unless `fit` came first and found curves. The
-        first batch also settles any map of `features`. With a `torch.distributed` process `group`,
-        `X` is this rank's share of the batch.
+        small or lopsided first batch does no lasting harm. That batch settles the `mask`, the
+        coding of the `covariates` and any map of `features`.
+
+        Args:
+            X: (n, p1, ..., pM) a batch of samples.
+            y: Ignored.
+            mask: As for `fit`.
+            covariates: As for `fit`. Their effects are straight, unless `fit` came first and found
+                curves.
+            reference: Refused, since subtypes are sought in all samples at once.
+            group: A `torch.distributed` process group, of which `X` is this rank's share.
+
+        Returns:
+            This model.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0)
+            >>> for batch in X.split(75):
+            ...     model = model.partial_fit(batch)
+            >>> model.n_samples_seen_
+            225.0
         """
         if reference is not None or "reference_mean_" in self._buffers:
             raise ValueError(
@@ -93,20 +125,43 @@ class MixtureEstimator(ScikitLearnEstimator):
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
-        """Fit, and give `labels_` in the kind of array that `X` is."""
+        """Fit, and give the clusters of the samples.
+
+        Args:
+            X: As for `fit`.
+            y: Ignored.
+            **fit_arguments: Those of `fit`.
+
+        Returns:
+            `labels_`, in the kind of array that `X` is.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> DEEM(3, random_state=0).fit_predict(X.numpy()).shape
+            (225,)
+        """
         labels = self.fit(X, y, **fit_arguments).labels_
         return labels.numpy() if self._gave_numpy else labels
 
-    @property
-    def fit_transform(self) -> Any:
-        """`fit_transform(X)`: fit, then `transform`."""
-        transform = self.transform
+    @needs_rule
+    def fit_transform(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
+        """Fit, then `transform` the same samples.
 
-        def fit_transform(X: Any, y: Any = None, **fit_arguments: Any) -> Any:
-            self.fit(X, y, **fit_arguments)
-            return transform(X, **arguments.given(covariates=fit_arguments.get("covariates")))
+        Args:
+            X: As for `fit`.
+            y: Ignored.
+            **fit_arguments: Those of `fit`.
 
-        return fit_transform
+        Returns:
+            (n, K - 1) discriminant coordinates.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> DEEM(3, random_state=0).fit_transform(X).shape
+            torch.Size([225, 2])
+        """
+        self.fit(X, y, **fit_arguments)
+        return self.transform(X, **arguments.given(covariates=fit_arguments.get("covariates")))
 
     def adapted(self: Self, X: Any, *, covariates: Any, reference: Any = None) -> Self:
         """Return a copy that also knows the new levels in `covariates`, such as another site.
@@ -137,39 +192,109 @@ class MixtureEstimator(ScikitLearnEstimator):
     # The rule
 
     def forward(self, X: Any, covariates: Any = None) -> Any:
-        """(n, K) log responsibilities, differentiable in `X`."""
+        """Apply the rule, as a layer of a network.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n, K) log responsibilities, differentiable in `X`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model(X.view(5, 45, 10, 10, 4)).shape
+            torch.Size([5, 45, 3])
+        """
         return evaluate(
             self, X, covariates, outputs.logits, lambda v: v.log_softmax(1), patient=False
         )
 
     def predict_proba(self, X: Any, covariates: Any = None) -> Any:
-        """(n, K) responsibilities."""
+        """Give the probability of each cluster, by the rule.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n, K) responsibilities.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.predict_proba(X[:2]).shape
+            torch.Size([2, 3])
+        """
         return evaluate(self, X, covariates, outputs.logits, lambda v: v.softmax(1))
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
-        """(n,) the likeliest cluster of each sample."""
+        """Give the likeliest cluster of each sample.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n,) labels.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> torch.equal(model.predict(X), model.labels_)
+            True
+        """
         with torch.no_grad():
             return evaluate(self, X, covariates, outputs.logits, outputs.labels)
 
     def severity(self, X: Any, covariates: Any = None) -> Any:
-        """(n,) 0 at the controls' mean, and 1 at that of the sample's subtype. Differentiable."""
+        """Say how far each sample lies along its subtype, after a fit with `reference`.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n,) 0 at the controls' mean, and 1 at that of the subtype. It is differentiable.
+
+        Examples:
+            >>> data = datasets.simulate("M3", separation=4, random_state=0)
+            >>> model = DEEM(2, random_state=0).fit(data.X, reference=data.y == 0)
+            >>> round(float(model.severity(data.X[data.y > 0]).mean()))
+            1
+        """
         if (origin := self.reference_mean_) is None:
             raise ValueError("Severity is measured from controls. Fit with reference= first.")
         origin = self._fitted().grid.padded(origin.flatten())
         prepare = partial(outputs.severity, origin=origin)
         return evaluate(self, X, covariates, prepare, outputs.unchanged)
 
-    @property
-    def transform(self) -> Callable[..., Any]:
-        """`transform(X)`: (n, K - 1) canonical discriminant coordinates, differentiable in `X`.
+    @needs_rule
+    def transform(self, X: Any, covariates: Any = None) -> Any:
+        """Give canonical discriminant coordinates, in which to plot or search the samples.
 
-        They have unit variance within the clusters, and the most separating comes first.
+        They have unit variance within the clusters, and the most separating comes first. Those
+        beyond the rule's rank are zero. With `covariance="separate"` there is no such method.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n, K - 1) coordinates, differentiable in `X`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.transform(X).shape
+            torch.Size([225, 2])
         """
-        if not self._has_rule():
-            raise AttributeError('With covariance="separate", there is no transform.')
-        return self._transform
-
-    def _transform(self, X: Any, covariates: Any = None) -> Any:
         values = evaluate(
             self, X, covariates, lambda m: outputs.coordinates(m, self._axes), outputs.unchanged
         )
@@ -181,20 +306,65 @@ class MixtureEstimator(ScikitLearnEstimator):
     # The density
 
     def score_samples(self, X: Any, covariates: Any = None) -> Any:
-        """(n,) log densities, differentiable in `X`."""
+        """Evaluate the density of the mixture.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n,) log densities, differentiable in `X`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> bool(model.score_samples(X[:1]) > model.score_samples(X[:1] + 5))
+            True
+        """
         return evaluate(self, X, covariates, outputs.log_density, outputs.unchanged)
 
     def score(
         self, X: Any, y: Any = None, *, sample_weight: Any = None, covariates: Any = None
     ) -> float:
-        """The mean log density."""
+        """Average the log density, which on held-out samples compares models.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+            y: Ignored.
+            sample_weight: (n,) weights for the mean.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            The mean of `score_samples`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.score(X) > model.score(2 * X)
+            True
+        """
         weight = by_row_id(sample_weight, X, "sample_weight")
         return weighted_mean(self._log_densities(X, covariates, weight is not None), weight)
 
     def outlier_scores(self, X: Any, covariates: Any = None) -> Any:
-        """(n,) from 0 to 1: the share of ordinary samples that lie nearer to their cluster's mean.
+        """Say what share of ordinary samples lie nearer to their cluster's mean than each does.
 
-        New samples of the fit's kind are about uniform. The fit's own samples score lower.
+        New samples of the fit's kind score about uniformly. The fit's own samples score lower.
+
+        Args:
+            X: (n, p1, ..., pM) samples, of any kind that `fit` takes. A tensor or an array may have
+                more leading dimensions, which the result then has too.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            (n,) scores from 0 to 1.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> bool(model.outlier_scores(3 * X[:1]) > 0.99)
+            True
         """
         if (knots := self._distance_quantiles) is None:
             raise ValueError(
@@ -209,7 +379,24 @@ class MixtureEstimator(ScikitLearnEstimator):
             return evaluate(self, X, covariates, outputs.label_and_distance, scores)
 
     def bic(self, X: Any, covariates: Any = None) -> float:
-        """Minus twice the log-likelihood, plus log n for each parameter. Lower is better."""
+        """Compute the Bayesian information criterion, as the paper does.
+
+        `DEEM` counts the nonzero coefficients, with cluster 0 as the reference. `TensorGMM` counts
+        all free parameters.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+            covariates: Those of `X`, exactly if the fit had some.
+
+        Returns:
+            Minus twice the log-likelihood, plus log n for each parameter. Lower is better.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.bic(X) < DEEM(1).fit(X).bic(X)
+            True
+        """
         values, regression = self._log_densities(X, covariates), self._fitted().regression
         effects = 0 if regression is None else regression.effects.count_nonzero()
         return float(-2 * values.sum()) + math.log(len(values)) * (
@@ -217,18 +404,53 @@ class MixtureEstimator(ScikitLearnEstimator):
         )
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Draw `n` samples from the density, with the cluster of each."""
+        """Draw from the density.
+
+        Args:
+            n: How many samples to draw.
+            generator: Where the random numbers come from; by default torch's global generator.
+
+        Returns:
+            The (n, p1, ..., pM) samples, and the (n,) cluster of each.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> draws, clusters = model.sample(5)
+            >>> draws.shape
+            torch.Size([5, 10, 10, 4])
+        """
         grid, factors = self._fitted().grid, state.factors(self._buffers)
         means = grid.padded(self.means_.flatten(1)).unflatten(1, grid.modes)
         cells, labels = draw(self.weights_, means, factors, n, generator)
         return grid.entries(cells.flatten(1)), labels
 
     def distribution(self) -> MixtureSameFamily:
-        """The density, as a mixture of `TensorNormal`."""
+        """Give the density as a torch distribution.
+
+        Returns:
+            A `MixtureSameFamily` of `TensorNormal`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.distribution().event_shape
+            torch.Size([10, 10, 4])
+        """
         return mixture_distribution(self.weights_, self.means_, self.covariances_)
 
     def mixture(self) -> TensorNormalMixture:
-        """A copy of the density, as a module."""
+        """Copy the density into a module, for the steps of `torchdeem.nn`.
+
+        Returns:
+            The weights, means and covariances, without the rule.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.mixture()
+            TensorNormalMixture(n_clusters=3, event_shape=(10, 10, 4))
+        """
         covariances = [factor.clone() for factor in self.covariances_]
         if not self._has_rule():
             raise ValueError(
@@ -238,7 +460,20 @@ class MixtureEstimator(ScikitLearnEstimator):
         return TensorNormalMixture(self.weights_.clone(), self.means_.clone(), covariances)
 
     def to_trainable(self) -> TrainableMixture:
-        """A copy of the mixture as `nn.Parameter`s, whose `forward` starts as the fitted rule."""
+        """Copy the mixture into parameters, for gradient descent.
+
+        Returns:
+            A module with `forward`, `score_samples` and `distribution()`. Any values of its
+                parameters give a valid mixture, and its `forward` starts as the fitted rule.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> trainable = model.to_trainable()
+            >>> trainable.score_samples(X).mean().backward()
+            >>> trainable.mean_moves.grad.shape
+            torch.Size([3, 400])
+        """
         return TrainableMixture(self._fitted(), self._covariate_coding)
 
     def _log_densities(self, X: Any, covariates: Any, ordered: bool = False) -> Tensor:
@@ -261,9 +496,16 @@ class MixtureEstimator(ScikitLearnEstimator):
     # What was fitted
 
     def hierarchy(self) -> np.ndarray:
-        """The clusters merged two by two, as a SciPy linkage matrix of shape (K - 1, 4).
+        """Merge the clusters two by two, by Ward's method on their whitened means.
 
-        It is Ward's method on the means, in standard deviations within the clusters.
+        Returns:
+            A (K - 1, 4) linkage matrix, for `scipy.cluster.hierarchy`.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.hierarchy().shape
+            (2, 4)
         """
         return linkage_of(self._fitted().model.mixture)
 
@@ -315,7 +557,17 @@ class MixtureEstimator(ScikitLearnEstimator):
         return self.coef_.ne(0).any(0)
 
     def summary(self) -> str:
-        """One line on what was chosen, and why."""
+        """Say what was chosen, and how it was found.
+
+        Returns:
+            One line, which `repr` shows too.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.summary().split(",")[0]
+            '3 clusters'
+        """
         how, *remarks = self._reason.split("; ")
         parts = [f"{self.n_clusters_} cluster{'s' * (self.n_clusters_ > 1)}, {how}"]
         if self._has_rule() and self.n_clusters_ > 1:
@@ -329,7 +581,16 @@ class MixtureEstimator(ScikitLearnEstimator):
         return "; ".join(parts + remarks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its plain arguments to a file for `torchdeem.load`, atomically."""
+        """Write the model and its plain arguments to a file, atomically.
+
+        Args:
+            path: The file, which `torchdeem.load` reads.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> model.save("model.pt")
+        """
         self._require_fit()
         saving.save(self, path)
 

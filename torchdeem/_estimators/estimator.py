@@ -39,11 +39,33 @@ class Estimator(FittedModule):
     features: Any = None  # Only `DEEM` takes it.
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
+        """Give the constructor's arguments, as scikit-learn asks.
+
+        Args:
+            deep: Ignored.
+
+        Returns:
+            The arguments by name.
+
+        Examples:
+            >>> DEEM(3).get_params()["n_clusters"]
+            3
+        """
         return {name: getattr(self, name) for name in defaults(type(self))}
 
     def set_params(self: Self, **params: Any) -> Self:
-        """Change arguments for the next fit."""
+        """Change arguments for the next fit.
+
+        Args:
+            **params: Arguments of the constructor.
+
+        Returns:
+            This model.
+
+        Examples:
+            >>> DEEM().set_params(n_clusters=4)
+            DEEM(n_clusters=4)
+        """
         names = defaults(type(self))
         if unknown := [name for name in params if name not in names]:
             raise ValueError(

@@ -15,9 +15,23 @@ from .base import MixtureEstimator
 class TensorGMM(MixtureEstimator):
     """A tensor normal mixture by maximum likelihood, with no selection of entries.
 
-    With `covariance="separate"` each cluster has its own factors, of shape (K, pm, pm), and there
-    is no `coef_`, `support_` or `transform`. `tol` is a gain in the mean log-likelihood. The other
-    arguments are those of `DEEM`.
+    It has the methods and attributes of `DEEM`, and its arguments where they apply. `tol` is a
+    gain in the mean log-likelihood.
+
+    Args:
+        n_clusters: K, a range or list to choose it from, or `"auto"`.
+        covariance: `"shared"`, or `"separate"` for each cluster's own factors, of shape
+            (K, pm, pm). There is then no `coef_`, `intercept_`, `support_` or `transform`.
+
+    Shape:
+        - Input: (..., p1, ..., pM)
+        - Output: (..., K) log responsibilities
+
+    Examples:
+        >>> X = datasets.simulate("M3", random_state=0).X
+        >>> model = TensorGMM(3, covariance="separate", random_state=0).fit(X)
+        >>> model.covariances_[2].shape
+        torch.Size([3, 4, 4])
     """
 
     def __init__(

@@ -21,6 +21,13 @@ def load(path: str | os.PathLike[str], *, features: nn.Module | None = None) -> 
         path: The model file.
         features: The module of your own that the model was fitted with, since a file holds no
             code; or a `Pretrained` encoder, if the one that the file names lies elsewhere now.
+
+    Examples:
+        >>> X = datasets.simulate("M3", random_state=0).X
+        >>> model = DEEM(3, random_state=0).fit(X)
+        >>> model.save("model.pt")
+        >>> torch.equal(load("model.pt").predict(X), model.labels_)
+        True
     """
     with open(path, "rb") as file:
         try:

@@ -8,8 +8,22 @@ from dataclasses import dataclass
 class PenaltySchedule:
     """A `penalty` with λ(t+1) = κ λ(t) + (1 − κ^(t+1)) / (1 − κ) · C √(log p / n).
 
-    `n` counts samples and `p` their entries; `constant` is C and `initial` is λ(0). Called with
-    the iteration t (from 0), it gives λ(t+1). The limit is C √(log p / n) / (1 − κ)².
+    This is the paper's varying penalty. Called with the iteration t (from 0), it gives λ(t+1). The
+    limit is C √(log p / n) / (1 − κ)².
+
+    Args:
+        n: The number of samples.
+        p: The number of entries in each.
+        constant: C.
+        kappa: κ, between 0 and 0.5.
+        initial: λ(0).
+
+    Examples:
+        >>> X = datasets.simulate("M3", random_state=0).X
+        >>> schedule = PenaltySchedule(n=225, p=400, constant=3)
+        >>> model = DEEM(3, method="paper", penalty=schedule, random_state=0).fit(X)
+        >>> model.penalty_ == schedule(model.n_iter_)
+        True
     """
 
     n: int

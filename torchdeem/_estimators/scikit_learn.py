@@ -54,7 +54,17 @@ class ScikitLearnEstimator(Estimator):
     set_score_request = _request_setter("score")
 
     def get_metadata_routing(self) -> Any:
-        """Which arguments scikit-learn should pass to each method, as `set_*_request` chose."""
+        """Tell scikit-learn which arguments to pass to each method.
+
+        `set_fit_request`, `set_predict_request` and their kin choose them.
+
+        Returns:
+            A `sklearn.utils.metadata_routing.MetadataRequest`.
+
+        Examples:
+            >>> DEEM().get_metadata_routing().score.requests["sample_weight"]
+            True
+        """
         from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
         if hasattr(self, "_metadata_request"):  # `clone` carries it over under this name.
@@ -68,14 +78,40 @@ class ScikitLearnEstimator(Estimator):
         return found
 
     def set_output(self: Self, *, transform: str | None = None) -> Self:
-        """Have `transform` give a "pandas" or a "polars" frame, or the "default" array."""
+        """Choose what `transform` gives.
+
+        Args:
+            transform: `"pandas"` or `"polars"` for a frame, or `"default"` for an array.
+
+        Returns:
+            This model.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> list(model.set_output(transform="pandas").transform(X))
+            ['deem0', 'deem1']
+        """
         if transform is not None:
             arguments.choice("transform", transform, ("default", "pandas", "polars"))
             self._sklearn_output_config = {"transform": transform}
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the columns that `transform` gives."""
+        """Name the columns that `transform` gives.
+
+        Args:
+            input_features: The names of the fit's columns, which are only checked.
+
+        Returns:
+            (K - 1,) names.
+
+        Examples:
+            >>> X = datasets.simulate("M3", random_state=0).X
+            >>> model = DEEM(3, random_state=0).fit(X)
+            >>> list(model.get_feature_names_out())
+            ['deem0', 'deem1']
+        """
         count, names = self.n_features_in_, self._feature_names
         if input_features is not None and names is not None and list(input_features) != names:
             raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")

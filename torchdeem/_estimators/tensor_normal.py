@@ -24,11 +24,21 @@ from .._algebra.precision import full_precision
 class TensorNormal(Distribution):
     """A normal distribution of tensors whose covariance is a Kronecker product.
 
+    It has `rsample`, `log_prob`, `entropy`, `expand` and a registered KL divergence.
+
     Args:
         loc: the mean, of shape (..., p1, ..., pM).
         covariances: M positive definite matrices, of shapes (..., pm, pm).
+        validate_args: whether to check the arguments and the values, as in `torch.distributions`.
 
-    The leading dimensions broadcast to the batch shape.
+    Shape:
+        - Batch: the leading dimensions `...`, broadcast with each other
+        - Event: (p1, ..., pM)
+
+    Examples:
+        >>> normal = TensorNormal(torch.zeros(4, 5), [torch.eye(4), torch.eye(5)])
+        >>> normal.log_prob(normal.rsample((7,))).shape
+        torch.Size([7])
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real}

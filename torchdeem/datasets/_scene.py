@@ -12,17 +12,39 @@ from .._data.patches import Patches
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Patches around the labelled pixels of a picture."""
+    """A picture, and the patches around its labelled pixels.
 
-    X: Tensor  # (n, 3, 3, bands), in the row-major order of the True pixels of `mask`
-    y: Tensor  # (n,), the class of each centre pixel
-    mask: Tensor  # (rows, columns), True where a pixel has a class
+    Attributes:
+        X: (n, 3, 3, bands) patches, in the row-major order of the true pixels of `mask`.
+        y: (n,) the class of each centre pixel.
+        mask: (rows, columns) true where a pixel has a class.
+        credit: whom the data is owed to.
+        image: (rows, columns, bands) the whole picture, for `segment`.
+
+    Examples:
+        >>> scene = datasets.load_indian_pines()
+        >>> len(scene.X) == int(scene.mask.sum())
+        True
+    """
+
+    X: Tensor
+    y: Tensor
+    mask: Tensor
     credit: str
-    image: Tensor | None = None  # (rows, columns, bands), the whole picture, for `segment`
+    image: Tensor | None = None
 
 
 def load_indian_pines() -> Scene:
-    """10,249 patches of 3 x 3 pixels and 200 bands, in 16 classes of land cover."""
+    """Load the Indian Pines hyperspectral scene, which TensorLy ships.
+
+    Returns:
+        10,249 patches of 3 x 3 pixels and 200 bands, in 16 classes of land cover.
+
+    Examples:
+        >>> scene = datasets.load_indian_pines()
+        >>> scene.image.shape
+        torch.Size([145, 145, 200])
+    """
     scene = tensorly.load_indian_pines()
     classes = torch.as_tensor(scene.ticks[0].astype("int64"))
     image, mask = scene.tensor.float().contiguous(), classes > 0

@@ -14,13 +14,26 @@ MODELS = ("M1", "M2", "M3", "M4", "M5", "M6", "M7")
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """One replicate of a tensor normal mixture with equal weights, and its true parameters."""
+    """One replicate of a tensor normal mixture with equal weights, and its true parameters.
 
-    X: Tensor  # (n, p1, p2, p3)
-    y: Tensor  # (n,)
-    means: Tensor  # (K, p1, p2, p3)
+    Attributes:
+        X: (n, p1, p2, p3) samples.
+        y: (n,) their clusters.
+        means: (K, p1, p2, p3) those of the clusters.
+        covariances: one matrix for each mode.
+        coef: (K, p1, p2, p3) the optimal rule's coefficients, which are zero for the first cluster.
+
+    Examples:
+        >>> data = datasets.simulate("M1", random_state=0)
+        >>> data.n_clusters, int(data.support.sum())
+        (2, 6)
+    """
+
+    X: Tensor
+    y: Tensor
+    means: Tensor
     covariances: Factors
-    coef: Tensor  # (K, p1, p2, p3), the discriminant tensors; zero for the first cluster
+    coef: Tensor
 
     @property
     def n_clusters(self) -> int:
@@ -33,7 +46,19 @@ class Simulation:
         return (self.coef != 0).any(0)
 
     def optimal_labels(self, X: Tensor | None = None) -> Tensor:
-        """Labels by the optimal rule, for `X` or else for the replicate's own samples."""
+        """Label samples by the optimal rule, whose error no method can beat on average.
+
+        Args:
+            X: (n, p1, p2, p3) samples; by default the replicate's own.
+
+        Returns:
+            (n,) labels.
+
+        Examples:
+            >>> data = datasets.simulate("M1", separation=100, random_state=0)
+            >>> torch.equal(data.optimal_labels(), data.y)
+            True
+        """
         coef, x = self.coef.flatten(1), (self.X if X is None else X).flatten(1)
         return (x.to(coef) @ coef.T - (coef * self.means.flatten(1)).sum(1) / 2).argmax(1)
 
@@ -47,13 +72,24 @@ def simulate(
     random_state: int | None = None,
     dtype: torch.dtype = torch.float32,
 ) -> Simulation:
-    """Draw one replicate of `model`, a name from `MODELS`.
-
-    `n_per_cluster` is 50 for M5 and M6 and 75 otherwise, unless given. `separation` multiplies the
-    squared Mahalanobis distances between the means. `shuffle` permutes the slices of each mode, so
-    that the signal is not in the first corner. Rows always come in random order.
+    """Draw one replicate of a simulation in the paper. Its rows come in random order.
 
     Two misprints are corrected: M3 has CS(0.5) in its first mode, and M4 has three clusters.
+
+    Args:
+        model: A name in `MODELS`, from `"M1"` to `"M7"`.
+        n_per_cluster: By default 50 for M5 and M6, and 75 otherwise.
+        separation: Multiplies the squared Mahalanobis distances between the means.
+        shuffle: Whether to permute each mode's slices, so that the signal is not in a corner.
+        random_state: A seed; `None` takes torch's global generator.
+        dtype: That of the samples and the parameters.
+
+    Returns:
+        The samples, with their clusters and true parameters.
+
+    Examples:
+        >>> datasets.simulate("M1", random_state=0).X.shape
+        torch.Size([150, 10, 10, 4])
     """
     if model not in MODELS:
         raise ValueError(f"There is no model {model!r}. Choose one of {', '.join(MODELS)}.")

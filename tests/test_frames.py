@@ -107,3 +107,15 @@ def test_weights_and_covariates_are_routed():
         assert search.fit(X, sample_weight=weight).best_params_ == {"deem__n_clusters": 2}
         pipeline = make_pipeline(DEEM(random_state=0).set_fit_request(covariates="age"))
         assert metrics.clustering_error(Y, pipeline.fit(X + age, age=age)[0].labels_) == 0
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_frame_with_a_series_in_each_cell_is_a_panel(columns):
+    X = blobs(dims=(columns, 7))[0].numpy()
+    frame = pd.DataFrame({f"dim_{j}": [pd.Series(x[j]) for x in X] for j in range(columns)})
+    model = DEEM(random_state=0).fit(frame)
+    assert model.means_.shape == (2, columns, 7)
+    assert np.array_equal(model.predict(frame), DEEM(random_state=0).fit_predict(X))
+    frame.iat[4, 0] = pd.Series(X[4, 0, :5])
+    with pytest.raises(ValueError, match="ragged"):
+        model.predict(frame)

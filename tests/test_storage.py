@@ -93,6 +93,7 @@ def test_models_of_version_three_still_open():
     for model in (torchdeem.load(SAVED / "version3_deem.pt"), kept["model"], fresh):
         found = model(X, z), model.severity(X, z), model.outlier_scores(X, z), model.reference_mean_
         torch.testing.assert_close(found, kept["outputs"])
+        assert model.method_ is None
 
 
 def test_outlier_scores_are_stored_and_older_models_say_how_to_get_them(make, tmp_path):

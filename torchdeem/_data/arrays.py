@@ -97,12 +97,8 @@ def _as_numpy(X: Any, name: str) -> Array:
         )
     array = np.asarray(X)
     if array.dtype.kind == "O":
-        if (
-            array.ndim == 1
-            and len(array)
-            and isinstance(array[0], Tensor | np.ndarray | list | tuple)
-        ):
-            return as_array(list(array), name)  # A column with a sample in each cell.
+        if array.ndim and array.size and _is_array_like(array.flat[0]):
+            return _stacked_cells(array, name)
         try:
             if hasattr(X, "isna"):  # pandas marks missing values with an object of its own.
                 array = np.where(np.asarray(X.isna()), np.nan, array)
@@ -115,6 +111,17 @@ def _as_numpy(X: Any, name: str) -> Array:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} holds {array.dtype} values. Convert them to numbers first.")
     return array
+
+
+def _is_array_like(cell: Any) -> bool:
+    return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
+
+
+def _stacked_cells(cells: np.ndarray, name: str) -> Array:
+    """Stack a column with a sample in each cell, or a frame with a series in each, as sktime has."""
+    if cells.ndim > 1:
+        return _stack([_stacked_cells(row, name) for row in cells], name)
+    return _stack(list(cells), name)
 
 
 def sample_dims(shape: tuple[int, ...]) -> Dims:

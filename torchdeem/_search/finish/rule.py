@@ -56,8 +56,9 @@ def rule_for(grouping: Grouping, rows: Rows) -> Rule:
     regression = best_regression(views, members)
     lda = linear_discriminant(regression.left_out[None], members[None])
     logits = lda.logits(regression.fitted[None])[0]
-    missed = (logits.argmax(0) != members.argmax(0)).to(logits.dtype).mean()
-    if missed > _MOST_MISSED:
+    kept = (members * indicators(logits.argmax(0), grouping.k, logits.dtype)).sum(1)
+    loses_a_cluster = (kept < members.sum(1).sign()).any()
+    if (kept.sum() < (1 - _MOST_MISSED) * len(rows)) | loses_a_cluster:
         logits = _logistic_steps(logits, members, regression.ridge)
     intercept = logits.mean(1)
     coef = regression.coefficients(logits - intercept[:, None]) * (rows.variances > 0)

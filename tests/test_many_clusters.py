@@ -197,7 +197,7 @@ def test_auto_goes_on_from_a_fit_and_refuses_labels():
 
 def test_a_forced_cluster_is_named():
     X = far_apart([30, 30], (5, 4), gap=30)[0]
-    with pytest.warns(FitWarning, match="cut from others"):
+    with pytest.warns(FitWarning, match="could not resolve"):
         DEEM(3, random_state=0).fit(X)
 
 

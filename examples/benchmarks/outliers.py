@@ -1,12 +1,13 @@
-"""Measure `outlier_scores` on new rows of the fitted kind, and on rows of another set.
+"""Measure `outlier_scores` on new rows of the fitted kind, of unseen classes, and of another set.
 
     python examples/benchmarks/outliers.py --data FOLDER --foreign NAME [--sets NAME ...]
 
 FOLDER/text holds one .npz file for each set, with vectors `X` of shape (n, p) and labels `y`. Each
-set is fitted on two thirds of its rows, with K given.
+set is fitted on two thirds of its rows, with K given. A second fit leaves out a fifth of the classes.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,19 @@ def main() -> None:
     options = parser.parse_args()
     folder, encoder = options.data / "text", options.foreign.rpartition("_")[2]
     foreign = load_set(folder, options.foreign)[0]
+    warnings.simplefilter("ignore")
     describe()
-    header("Rows with an outlier score above 0.95 (%)", "set", "new", "foreign")
+    header("Rows with an outlier score above 0.95 (%)", "set", "new", "unseen classes", "foreign")
     for name in set_names(folder, options.sets):
         if name == options.foreign or not name.endswith(encoder):
             continue
         X, y = load_set(folder, name)
         fitted = np.random.default_rng(FIRST_SEED).permutation(len(X)) < 2 * len(X) // 3
         model = DEEM(len(np.unique(y)), random_state=FIRST_SEED).fit(X[fitted])
-        shares = [np.mean(model.outlier_scores(rows) > 0.95) for rows in (X[~fitted], foreign)]
+        unseen = np.isin(y, np.unique(y)[::5])
+        partial = DEEM(len(np.unique(y[~unseen])), random_state=FIRST_SEED).fit(X[~unseen])
+        trials = (model, X[~fitted]), (partial, X[unseen]), (model, foreign)
+        shares = [np.mean(each.outlier_scores(rows) > 0.95) for each, rows in trials]
         row([name, *(f"{100 * share:.1f}" for share in shares)])
 
 

@@ -152,9 +152,8 @@ def _about_the_count(outcome: Outcome, sizes: Tensor, settings: Settings) -> str
         )
     if doubtful and k < n and (found.significant or found.unresolved):
         return (
-            f"The fit could not resolve {k} clusters: {doubtful} of them "
-            f"{'is' if doubtful == 1 else 'are'} cut from others, with no gap between. Ask for "
-            'fewer clusters, or pass n_clusters="auto".'
+            f"The fit could not resolve {k} clusters: {doubtful} of them cannot be told from a "
+            'neighbour. Ask for fewer clusters, or pass n_clusters="auto".'
         )
     if 1 < k < n and not found.significant:
         return (

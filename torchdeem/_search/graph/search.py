@@ -57,7 +57,8 @@ def search(rows: Rows, starts: list[Grouping], settings: Settings) -> Grouping |
     typical = _TRIAL_CLUSTERS // 2 if settings.automatic else median_low(counts)
     trial = min(typical, _TRIAL_CLUSTERS, counts[-1])
     linked, found = _best_view(rows.head, trial, settings.generator)
-    most = min(max(_ROWS, _ROWS_A_CLUSTER * typical), _MOST_ROWS)
+    largest = counts[-1] if settings.automatic else typical
+    most = min(max(_ROWS, _ROWS_A_CLUSTER * largest), _MOST_ROWS)
     if len(rows) > len(rows.head) or typical > trial:
         some = rows.head if len(rows) == len(rows.head) else rows.some(slice(most))
         wide = _is_spread_out(rows)

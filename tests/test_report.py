@@ -89,7 +89,7 @@ def test_the_page_is_complete_and_inert(drawing, capsys):
             png = base64.b64decode(attrs["src"].removeprefix("data:image/png;base64,"))
             assert png.startswith(b"\x89PNG")
     pdfs = [path.read_bytes() for path in Path("o").glob("figure_*.pdf")]
-    assert len(pdfs) == len(page.figures) + 2  # The effects and the support would be repetitions.
+    assert len(pdfs) == len(page.figures) + 3  # The effects, support and lone BIC add nothing.
     assert all(pdf.startswith(b"%PDF") and b"/Type3" not in pdf for pdf in pdfs)
     assert "40\n66.7%" in page.text and "20\n33.3%" in page.text
     assert torchdeem.load("o/model.pt").summary() in page.text

@@ -28,7 +28,7 @@ _CRITERIA = {  # Older models record others, which are shown by their own names.
 
 def draw_search(ax: Axes | None, candidates: Sequence[Candidate]) -> Axes:
     """Draw candidates that share a criterion: a dot for each, and a line through the best."""
-    name = candidates[0]["criterion"]
+    name: str = candidates[0]["criterion"]
     candidates = [c for c in candidates if c["value"] is not None and math.isfinite(c["value"])]
     if not candidates:
         return message(ax, f"No fit has a finite {name}.")

@@ -1,6 +1,6 @@
 """Simulate the null law of Hartigan's dip, and write the module that holds its quantiles.
 
-    python examples/benchmarks/dip_quantiles.py > torchdeem/metrics/_dip_quantiles.py
+    python examples/benchmarks/dip_quantiles.py > torchdeem/_algebra/dip_quantiles.py
 
 The dips come from the `diptest` package, whose compiled code makes so many draws affordable.
 """

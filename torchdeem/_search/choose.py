@@ -94,15 +94,12 @@ def _groupings(rows: Rows, settings: Settings) -> tuple[list[Grouping], Candidat
 
 
 def _leaves_no_gap(found: Grouping, rows: Rows) -> bool:
-    """Tell whether no gap is to be sought beside a significant answer of the first two methods.
+    """Tell whether the sparse EM searched a whole tensor under its model, which ends the search.
 
     A vector's covariance is free, and so can hide a gap between long clusters from EM.
     """
-    if found.method == "pieces":
-        return True
-    return (
-        found.plan is not None and found.plan.entries is None and max(rows.dims) < rows.x.shape[1]
-    )
+    is_tensor = max(rows.dims) < rows.x.shape[1]
+    return found.plan is not None and found.plan.entries is None and is_tensor
 
 
 def _first_in_precedence(found: list[Grouping]) -> Grouping:

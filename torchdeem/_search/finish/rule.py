@@ -123,7 +123,7 @@ def _logistic_steps(logits: Tensor, members: Tensor, ridge: Ridge) -> Tensor:
     # Newton's step fails on a rule that is sure of its mistakes, so that is softened first.
     softened = torch.stack([logits * cooling for cooling in _COOLINGS])
     best = (softened.log_softmax(1) * members).sum((1, 2)).argmax(0, keepdim=True)
-    logits, tiny = softened.index_select(0, best)[0], torch.finfo(logits.dtype).tiny
+    logits, tiny = softened.index_select(0, best)[0], torch.finfo(logits.dtype).eps ** 2
     direction = last = torch.zeros_like(logits)
     size = torch.ones_like(logits[0, 0])
     for _ in range(_STEPS):

@@ -19,7 +19,9 @@ from . import cuts
 
 _ROWS, _ROWS_A_CLUSTER = 500, 40  # that are compared, and that each cluster should have of them
 _FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
-_CRITICAL = 5.0  # About one in twenty sets without clusters goes beyond this.
+_PSEUDO_ROWS = 4  # whose edges every cut is taken to lose, since few rows have breaks by chance
+_CRITICAL = 3.0  # Under one in twenty sets without clusters goes beyond this.
+_DOUBT = 7.5  # how far from that one copy may put the statistic by chance
 _COPIES = (1, 6)  # at first, and more if the answer is in doubt
 
 
@@ -49,9 +51,10 @@ def beyond_chance(
     for count in _COPIES:
         graphs = link(_rotated(scores, count, generator))
         rotated += _conductance(graphs, _cut(graphs, k, generator), k)
-        ratio = max(sum(rotated) / len(rotated), 1e-4) / max(own, 1e-4)
+        floor = _PSEUDO_ROWS / len(scores)
+        ratio = (sum(rotated) / len(rotated) + floor) / (own + floor)
         statistic = (math.log(ratio) - _FLAT) * math.sqrt(len(scores) * (k - 1)) + gap / 2
-        if abs(statistic - _CRITICAL) > 1.5 * _CRITICAL:
+        if abs(statistic - _CRITICAL) > _DOUBT:
             break
     return statistic > _CRITICAL
 

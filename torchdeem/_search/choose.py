@@ -43,6 +43,7 @@ def choose(rows: Rows, settings: Settings) -> Choice:
         best = _by_one_em(rows, settings)
         return Choice(best, (), best.tried)
     found, figures = _groupings(rows, settings)
+    found = [_backed(each, found) for each in found]
     best = _first_in_precedence(found) if found else None
     if 1 in settings.clusters and not (best and best.significant):
         best = next((each for each in found if each.k == 1), None) or _one_cluster(rows, settings)
@@ -100,6 +101,16 @@ def _leaves_no_gap(found: Grouping, rows: Rows) -> bool:
     """
     is_tensor = max(rows.dims) < rows.x.shape[1]
     return found.plan is not None and found.plan.entries is None and is_tensor
+
+
+def _backed(one: Grouping, found: list[Grouping]) -> Grouping:
+    """Let the graph's cut pass on the test of a gap with as many clusters that is not much wider.
+
+    That test shows that the rows are not one cluster, and a cut has less power to show it.
+    """
+    gaps = [each for each in found if each.method == "gap" and each.k == one.k and each.significant]
+    is_backed = one.method == "graph" and gaps and _evidence(gaps[0]) < _evidence(one) + _MARGIN - 1
+    return replace(one, significant=True) if is_backed else one
 
 
 def _first_in_precedence(found: list[Grouping]) -> Grouping:

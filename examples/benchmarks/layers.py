@@ -23,6 +23,7 @@ from torchdeem.nn import BatchedDEEM, OnlineDEEM
 
 EMBEDDINGS = ("cifar10_dinov2_cls", "text/stackoverflow_minilm", "text/banking77_minilm")
 ROWS, DECAY = 256, 0.97
+_TURN = 60  # batches that a method takes before the next method's turn
 
 
 def lloyd(X: Tensor, k: int) -> Tensor:
@@ -126,7 +127,7 @@ def streams(options: argparse.Namespace) -> None:
 
 def steps(options: argparse.Namespace) -> None:
     header("Milliseconds a batch of 256, and over the first column's", "K x p", *learners(2, 2))
-    generator = torch.Generator().manual_seed(seeds(1)[0])
+    generator, turns = torch.Generator().manual_seed(seeds(1)[0]), -(-options.replicates // 20)
     for k, p in (10, 384), (77, 384), (200, 768):
         means, methods = torch.randn(k, p, generator=generator) / 2, learners(k, p).values()
 
@@ -137,10 +138,10 @@ def steps(options: argparse.Namespace) -> None:
         first, seconds = draw(max(1024, 20 * k)), np.zeros(len(methods))
         for learn, _ in methods:
             learn(first)
-        for _ in range(options.replicates):  # In turns, so that a busy machine slows all alike.
-            some = [draw(ROWS) for _ in range(4)]
+        for _ in range(turns):  # In turns, so that a busy machine slows all alike.
+            some = [draw(ROWS) for _ in range(_TURN)]
             seconds += [cpu_timed(list, map(learn, some))[1] for learn, _ in methods]
-        times = seconds * 1e3 / (4 * options.replicates)
+        times = seconds * 1e3 / (_TURN * turns)
         row([f"{k} x {p}", *(f"{each:.2f} ({each / times[0]:.1f})" for each in times)])
 
 

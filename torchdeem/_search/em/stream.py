@@ -161,7 +161,8 @@ def _renewed(
         adopted = online.with_late_clusters(model, recent, stream.seen, shrinkage)
         if adopted is not None:  # The penalty was for other clusters, in other entries.
             model, penalty = adopted, 0.0
-            memory = Memory(memory.rows, torch.zeros_like(memory.idle), None, since=0.0)
+            scores = None if memory.scores is None else ()  # A trial under way starts again.
+            memory = replace(memory, idle=torch.zeros_like(memory.idle), scores=scores)
     usual = online.without_outliers(model, recent) if settings.robust else recent
     mixture = online.blended(model, usual, min(1 - kept, _LARGEST_STEP), shrinkage)
     if released:
@@ -182,12 +183,13 @@ def _judged(
     """Tell whether to release the stream before it takes in `rows`."""
     rule, k = stream.model.rule, len(memory.idle)
     assert rule is not None
-    if stream.method not in _LOCAL:
-        weights, is_new = stream.model.mixture.weights, stream.memory is None
-        if decay is not None or (is_new and (1 - weights.max()) * k < _STARVED * (k - 1)):
-            return True, memory
-    # The sparse EM's clusters may overlap, and BIC has vouched for them.
-    on_trial = memory.scores is not None and stream.method != "sparse EM"
+    weights, is_new = stream.model.mixture.weights, stream.memory is None
+    is_local = stream.method in _LOCAL and stream.penalty != 0
+    found_one = is_new and bool((1 - weights.max()) * k < _STARVED * (k - 1))
+    if not is_local and (decay is not None or found_one):
+        return True, memory
+    # The clusters of a penalised rule may overlap, and BIC has vouched for them.
+    on_trial = memory.scores is not None and not stream.penalty
     if decay is None and not on_trial:
         return False, memory
     scores = online.of_all_ranks(rule.logits(online.local_rows(rows))[0].T, rows.ranks)
@@ -196,18 +198,19 @@ def _judged(
     leaves = are_dead(memory.idle, memory.rows).any() & (decay is not None)
     if on_trial:
         scores = torch.cat([*(memory.scores or ()), scores])
-        enough = len(scores) >= max(_TRIAL_ROWS, _TRIAL_SHARE * k)
+        least = max(_TRIAL_ROWS, _TRIAL_SHARE * k)
+        enough = len(scores) >= least
         memory = replace(memory, scores=None if enough else (scores,))
         if enough:
-            leaves = leaves | _cuts_one_cloud(scores[: _TRIAL_ROWS * 4 + _TRIAL_SHARE * k])
+            leaves = leaves | _cuts_one_cloud(scores[: max(least, 4 * _TRIAL_ROWS)], weights)
     return bool(rows.ranks.agree(leaves)), memory
 
 
-def _cuts_one_cloud(scores: Tensor) -> Tensor:
+def _cuts_one_cloud(scores: Tensor, weights: Tensor) -> Tensor:
     """Tell whether a rule separates its (n, K) `scores` no better than it would a normal cloud.
 
-    Random mixtures of the rows are such a cloud, with the same covariance. Rows that fall into
-    few of the clusters, as those of a sorted stream do, show nothing.
+    Random mixtures of the rows are such a cloud, with the same covariance. Rows that crowd into
+    one cluster far beyond the `weights`, as those of a sorted stream do, show nothing.
     """
     (n, k), center = scores.shape, scores.mean(0)
     mixing = normal_like(scores, (n, n), torch.Generator().manual_seed(0)) / math.sqrt(n)
@@ -221,7 +224,7 @@ def _cuts_one_cloud(scores: Tensor) -> Tensor:
 
     own, sizes = separation(scores)
     usual = separation(mixing @ (scores - center) + center)[0]
-    return (own < usual * math.sqrt(BLENDED / _HALVES)) & (sizes.max() < n * (1 + 1 / k) / 2)
+    return (own < usual * math.sqrt(BLENDED / _HALVES)) & (sizes.max() < n * (1 + weights.max()) / 2)
 
 
 def _by_running_statistics(

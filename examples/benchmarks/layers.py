@@ -3,7 +3,8 @@
     OMP_NUM_THREADS=1 python examples/benchmarks/layers.py [--data FOLDER] [--only TABLE ...]
 
 FOLDER holds the embeddings of EMBEDDINGS, each as NAME.npz with X and y. Times are the process's
-CPU time, so use one thread. torch_kmeans is a peer if it is installed.
+CPU time, so use one thread. torch_kmeans is a peer if it is installed. It is slow, so it gets
+only the first few problems, and its time is scaled to all.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from torchdeem.nn import BatchedDEEM, OnlineDEEM
 
 EMBEDDINGS = ("cifar10_dinov2_cls", "text/stackoverflow_minilm", "text/banking77_minilm")
 ROWS, DECAY = 256, 0.97
+_FEW = 2
 _TURN = 60  # batches that a method takes before the next method's turn
 
 
@@ -65,9 +67,11 @@ def embeddings(options: argparse.Namespace) -> Iterator[tuple[str, Tensor, np.nd
 
 def compared(name: str, X: Tensor, y: list, k: int) -> None:
     cells, unit = [], None
-    for method in BATCHED.values():
-        method(X[:1], k)  # The first call loads libraries.
-        labels, seconds = cpu_timed(method, X, k)
+    for label, method in BATCHED.items():
+        some = X[:_FEW] if label == "torch_kmeans" else X
+        method(X[:1, : 4 * k], k)  # The first call loads libraries.
+        labels, seconds = cpu_timed(method, some, k)
+        seconds *= len(X) / len(some)
         unit = unit or max(seconds, 1e-9)
         cells.append(f"{np.mean(list(map(error, y, labels))):.1f} ({seconds / unit:.2f})")
     row([name, *cells])

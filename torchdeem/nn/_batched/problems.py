@@ -9,10 +9,12 @@ from torch import Tensor
 from ..._algebra import moments
 from ..._algebra.covariance import Kronecker
 from ..._algebra.labels import indicators
+from ..._algebra.linalg import mean_diagonal
 from ..._algebra.modes import Dims, Factors
 from .._m_step import MomentMStep, WhitenedMStep
 from .._statistics import Statistics
 
+_FIBRES = 200  # for each slice, from which the first whitening is estimated
 _SHRINKAGE = 1e-3  # so that a covariance of few rows, or of constant ones, can be decomposed
 
 
@@ -68,13 +70,22 @@ class Frame:
     def of(cls, problems: Problems) -> "Frame":
         """Estimate the covariance, and again with the other modes whitened."""
         x, n, dims = problems.x, problems.n, problems.dims
-        means = torch.zeros_like(x[:, :1])
-        total = Statistics(n[:, 0], means, moments.mode_scatters(x, dims), dims)
+        means, some = torch.zeros_like(x[:, :1]), x
+        enough = math.ceil(_FIBRES * max(dims) ** 2 / x.shape[2])
+        if len(dims) > 1 and enough < x.shape[1]:  # A rough whitening needs few rows.
+            first = problems.weight.argsort(dim=2, descending=True, stable=True)[..., :enough]
+            some = x.gather(1, first.mT.expand(-1, -1, x.shape[2]))
+        rows = n[:, 0].clamp_max(some.shape[1])
+        total = Statistics(rows, means, moments.mode_scatters(some, dims), dims)
         factors = MomentMStep(_SHRINKAGE, scale="trace").update(total).covariances
         whitening = Kronecker(factors)
         if len(dims) > 1:
-            scatters = moments.mode_scatters(x, dims, whitening)
-            total = replace(total, scatters=scatters, whitening=whitening)
+            # Colouring the squares, not the rows, saves passes. The shrinkage keeps them definite.
+            *white, _ = moments.mode_scatters(whitening.whiten(x), dims)
+            modes = [
+                root @ each @ root.mT for root, each in zip(whitening.roots, white, strict=True)
+            ]
+            total = Statistics(n[:, 0], means, (*modes, mean_diagonal(white[0])), dims, whitening)
             factors = WhitenedMStep(_SHRINKAGE).update(total).covariances
         counts = [n[:, 0, 0] * (math.prod(dims) // size) for size in dims]
         noise = [moments.noise_share(*pair) for pair in zip(factors, counts, strict=True)]

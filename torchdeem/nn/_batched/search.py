@@ -53,7 +53,8 @@ def _dense_bic(problems: Problems, partial: Problems, members: Tensor) -> tuple[
     entropy = torch.special.entr(sizes / n[:, None]).sum(1) * n
 
     logits = problems.logits(slopes, products.sum(2) / -2)
-    own = torch.linalg.vecdot(problems.x, partial.x) - 2 * (logits * members).sum((1, 2))
+    lengths = (problems.x[..., None, :] @ partial.x[..., None]).flatten(1)
+    own = lengths - 2 * (logits * members).sum((1, 2))
     relative = own / (own.sum(1, keepdim=True) / n[:, None]) - 1
     dispersion = (relative.square() * problems.weight[:, 0]).sum(1) / n * (p / 2)
     return 2 * entropy - p * (k - 1) * (ratio - 1 - ratio.log()), dispersion.clamp_min(1)

@@ -75,8 +75,9 @@ def train(pictures: Tensor, digits: Tensor, epochs: int, weight: float) -> None:
         print(f"epoch {epoch + 1}: loss {loss.item():.2f}")
 
     with torch.no_grad():
+        labels = head.eval()(encoder(pictures)).argmax(1)
         features = encoder.eval()(pictures)
-    print(f"the head: error {clustering_error(digits, head.eval()(features).argmax(1)):.1%}")
+    print(f"the head: error {clustering_error(digits, labels):.1%}")
     print(f"a full fit: error {clustering_error(digits, model.fit_predict(features)):.1%}")
 
 

@@ -34,6 +34,7 @@ def benchmark(monkeypatch):
     return runpy.run_path(str(EXAMPLES / "benchmarks/layers.py"))
 
 
+@pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")  # The warm-up has very few rows.
 def test_the_benchmark_compares_batches(benchmark, capsys):
     X, y = far_apart([30, 30], (4, 3))
     benchmark["compared"]("apart", X[None], [y], 2)

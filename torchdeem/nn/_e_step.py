@@ -46,7 +46,9 @@ class PenalizedEStep(nn.Module):
         n_steps: a fixed number of solver steps, after which nothing is read on the host. By
             default the solver runs until the optimality conditions hold.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import MomentMStep, PenalizedEStep
         >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
         >>> PenalizedEStep(0.1)(X, MomentMStep()(X, responsibilities)).shape
         torch.Size([40, 3])
@@ -191,7 +193,9 @@ class SparseEStep(PenalizedEStep):
         n_samples: how many samples the mixtures describe. Given that, mixing weights get a few
             pseudo-counts, and with `max_entries` directions no stronger than noise are dropped.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import SparseEStep, WhitenedMStep
         >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
         >>> e_step = SparseEStep(0.01, n_steps=10, max_entries=8)
         >>> rule = e_step.rule(WhitenedMStep()(X, responsibilities))

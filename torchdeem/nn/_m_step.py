@@ -27,7 +27,9 @@ class MomentMStep(nn.Module):
         scale: what sets the scale of the Kronecker product: the variance of the `"first entry"`,
             as in the paper, or the `"trace"`, which is less noisy.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import MomentMStep
         >>> X, responsibilities = torch.randn(40, 5, 4), torch.rand(40, 3).softmax(1)
         >>> MomentMStep()(X, responsibilities)
         TensorNormalMixture(n_clusters=3, event_shape=(5, 4))
@@ -122,7 +124,9 @@ class WhitenedMStep(MomentMStep):
         shrinkage: as for `MomentMStep`.
         fading: for each mode, how far (0 to 1) to pull its correlations toward zero.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import WhitenedMStep
         >>> X, shares = torch.randn(40, 5, 4), torch.rand(40, 2).softmax(1)
         >>> m_step = WhitenedMStep()
         >>> first = m_step.summarize(X[:20], shares[:20])

@@ -26,7 +26,9 @@ class TensorNormalMixture(nn.Module):
     The leading dimensions broadcast, and count mixtures. Tensors become buffers and stay in their
     graph; `nn.Parameter`s are trained.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import TensorNormalMixture
         >>> means = torch.stack([torch.zeros(3, 2), torch.ones(3, 2)])
         >>> mixture = TensorNormalMixture(torch.ones(2), means, [torch.eye(3), torch.eye(2)])
         >>> mixture(means).argmax(-1)

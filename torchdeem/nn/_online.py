@@ -40,6 +40,8 @@ class OnlineDEEM(nn.Module):
         - Output: (..., K) log responsibilities, with gradients for the input.
 
     Examples:
+        >>> import torch
+        >>> from torchdeem.nn import OnlineDEEM
         >>> head = OnlineDEEM(2, 4)
         >>> X = torch.randn(200, 4) + 10 * (torch.arange(200) % 2)[:, None]
         >>> for _ in range(10):

@@ -22,7 +22,9 @@ class LinearRule(nn.Module):
             does not cancel. By default it is zero.
         solver: where the solver stopped, from which a later `e_step.rule` can start.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import LinearRule
         >>> rule = LinearRule(torch.tensor([[0.0, 0.0], [2.0, 0.0]]), torch.zeros(2))
         >>> rule(torch.tensor([[-1.0, 5.0], [1.0, 5.0]])).argmax(-1)
         tensor([0, 1])

@@ -231,16 +231,20 @@ def _merged_and_split(state: Running, seen: Expectation, units: Tensor) -> Runni
 
     half = state.reach / _positive(sizes)  # how far the halves of a cluster lie from its mean
     gains = sizes * (half.square() - _LABEL_COST)
-    gain, host = gains.index_fill(0, torch.cat([freed, heir]), 0).max(0, keepdim=True)
+    gain, host = gains.index_fill(0, freed, 0).max(0, keepdim=True)
 
     three = torch.cat([heir, freed, host])
     (a, b, c), (first, second, third) = sizes[three], means[three]
     step = (state.cuts[host] * (half[host] * units[host]))[0]
-    moved = torch.stack([first.lerp(second, b / _positive(a + b)), third + step, third - step])
+    merged, same = first.lerp(second, b / _positive(a + b)), (host == heir)[0]
+    # Where the heir is the one that is split, both of its places in `three` get the same values.
+    third, halved = merged.where(same, third), (a + b).where(same, c) / 2
+    moved = torch.stack([(third - step).where(same, merged), third + step, third - step])
+    counts = torch.stack([halved.where(same, a + b), halved, halved])
     worth = gain > cost.relu()
     return replace(
         state,
-        sizes=_put(sizes, three, torch.stack([a + b, c / 2, c / 2]), worth),
+        sizes=_put(sizes, three, counts, worth),
         means=_put(means, three, moved, worth),
         reach=_put(state.reach, three, sizes.new_zeros(3), worth),
         drift=_put(state.drift, three, sizes.new_zeros(3), worth),

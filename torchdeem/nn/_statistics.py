@@ -27,7 +27,9 @@ class Statistics:
         event_shape: (p1, ..., pM), the shape of a sample.
         whitening: what the other modes were whitened by, to pass to a later `summarize`.
 
-    Example:
+    Examples:
+        >>> import torch
+        >>> from torchdeem.nn import MomentMStep
         >>> X, shares = torch.randn(40, 5, 4), torch.rand(40, 2).softmax(1)
         >>> m_step = MomentMStep()
         >>> both = m_step.summarize(X[:25], shares[:25]) + m_step.summarize(X[25:], shares[25:])

@@ -224,7 +224,9 @@ def _cuts_one_cloud(scores: Tensor, weights: Tensor) -> Tensor:
 
     own, sizes = separation(scores)
     usual = separation(mixing @ (scores - center) + center)[0]
-    return (own < usual * math.sqrt(BLENDED / _HALVES)) & (sizes.max() < n * (1 + weights.max()) / 2)
+    return (own < usual * math.sqrt(BLENDED / _HALVES)) & (
+        sizes.max() < n * (1 + weights.max()) / 2
+    )
 
 
 def _by_running_statistics(

@@ -56,6 +56,8 @@ class BatchedDEEM(nn.Module):
         - Output: a `Clustering`.
 
     Examples:
+        >>> import torch
+        >>> from torchdeem.nn import BatchedDEEM
         >>> X = torch.randn(5, 60, 4, 3)
         >>> X[:, :20, 0] += 10
         >>> found = BatchedDEEM(2)(X)

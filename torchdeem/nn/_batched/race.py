@@ -101,7 +101,8 @@ def _iterated(problems: Problems, frame: Frame, state: Candidates, iteration: in
     n = problems.n.expand(-1, found.sizes.shape[1], 1).flatten(0, 1)
     weights = (found.sizes.flatten(0, 1) / n).clamp_min(torch.finfo(n.dtype).eps ** 2)
     mixture = Mixture(weights, found.means.flatten(0, 1), factors)
-    limits = most_entries(problems.x.shape[1]), SOLVER_STEPS
+    # Half the default's width, since a working set costs its cube for every candidate.
+    limits = most_entries(problems.x.shape[1] / 2), SOLVER_STEPS
     rule, work = screened_rule(mixture, state.penalty, n, state.work, renew, *limits)
     logits = problems.logits(rule.coef, rule.intercept).flatten(0, 1)
     return Candidates(logits, state.penalty, factors, gain, rule.coef, work)

@@ -231,7 +231,9 @@ def _merged_and_split(state: Running, seen: Expectation, units: Tensor) -> Runni
 
     half = state.reach / _positive(sizes)  # how far the halves of a cluster lie from its mean
     gains = sizes * (half.square() - _LABEL_COST)
-    gain, host = gains.index_fill(0, freed, 0).max(0, keepdim=True)
+    # The heir's cut knows nothing of the freed cluster's rows, so it serves only if there are none.
+    spared = torch.cat([freed, freed.where(state.idle[freed] > 0, heir)])
+    gain, host = gains.index_fill(0, spared, 0).max(0, keepdim=True)
 
     three = torch.cat([heir, freed, host])
     (a, b, c), (first, second, third) = sizes[three], means[three]

@@ -3,6 +3,9 @@
 Whatever varies among the controls too is not the disease. First guesses cluster the directions in
 which the patients depart, with that variation faded. Each is then refined as a gap is, on left-out
 scores, with severity times subtype as the target and zero for the controls.
+
+Their number is the largest at which every pair is apart, in those scores and then in refits.
+The first alone would not do: labels that were refined on the same rows can make their own gap.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._algebra.held_out import FOLDS, Fold, dip_tests, same_borders
 from ..._algebra.kmeans import kmeans
-from ..._algebra.labels import indicators
+from ..._algebra.labels import indicators, matching
 from ..._algebra.linalg import eigh, standardised
 from ..._algebra.pca import Components
 from ..._algebra.records import Rule, take
@@ -28,6 +32,7 @@ FEWEST_CONTROLS, FEWEST_A_SUBTYPE = 10, 5
 _NUMBERS = 2**24  # in the rows that are searched
 _ROUNDS, _FINALISTS = 4, 4
 _CRITICAL = critical_gap(2) / 4  # The controls leave a search far less room for chance.
+_LEVEL = 0.025  # `metrics.significance` gives half of its 5% to the scores of the refits' rules.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +62,24 @@ def search(rows: Rows, settings: Settings) -> tuple[Grouping, Rows, Tensor]:
     rows = _balanced(rows)
     controls, given = rows.per_row.reference, rows.per_row.start
     assert controls is not None
-    counts, predict, found = _counts(controls, settings), Predictor.of(rows), {}
-    departures = _departures(predict, controls)
+    counts, predict = _counts(controls, settings), Predictor.of(rows)
+    departures, found, gaps = _departures(predict, controls), {}, dict[int, float]()
     for k in counts:
+        if settings.automatic and k > max(settings.clusters) and gaps[k - 1] <= _CRITICAL:
+            break
         if given is None:
             guesses = _first_guesses(departures, controls, k, settings.generator)
         else:
             guesses = given[None].masked_fill(controls, -1)
         found[k] = _best_rays(predict, guesses, k)
+        gaps[k] = float(_weakest_border(found[k])) if k > 1 else 0.0
         settings.progress.tick()
-    gaps = {k: float(_weakest_border(found[k])) if k > 1 else 0.0 for k in counts}
-    k = max((k for k in counts if gaps[k] > _CRITICAL), default=counts[0])
+    proposed = [k for k in reversed(gaps) if k > counts[0] and gaps[k] > _CRITICAL]
+    k = next((k for k in proposed if _holds_in_refits(rows, found[k], settings)), counts[0])
     rays, significant = found[k], k == 1 or gaps[k] > -_CRITICAL
     best = Grouping("subtypes", "controls", k, rays.labels[0], significant, gaps[k], fixed=True)
     best = replace(best, rule=_rule(predict, rays), shrinkage=settings.usual_shrinkage)
-    tried = [replace(best, k=each).candidate("gap", gaps[each], each == k) for each in counts]
+    tried = [replace(best, k=each).candidate("gap", gaps[each], each == k) for each in gaps]
     return replace(best, tried=tried), rows, torch.cat([rays.members[0], rays.loadings[0]])
 
 
@@ -86,6 +94,7 @@ def _balanced(rows: Rows) -> Rows:
 
 
 def _counts(controls: Tensor, settings: Settings) -> list[int]:
+    """List the numbers of subtypes that there is room for. "auto" may go past the usual few."""
     healthy, ill = int(controls.sum()), int((~controls).sum())
     if healthy < FEWEST_CONTROLS:
         raise ValueError(
@@ -93,7 +102,7 @@ def _counts(controls: Tensor, settings: Settings) -> list[int]:
             f"{FEWEST_CONTROLS} are needed to tell ordinary variation. Add controls, or leave "
             "reference out."
         )
-    asked = sorted(settings.clusters)
+    asked = range(1, ill + 1) if settings.automatic else sorted(settings.clusters)
     if not (counts := [k for k in asked if k * FEWEST_A_SUBTYPE <= ill]):
         raise ValueError(
             f"reference leaves {ill} distinct patients, too few for {asked[0]} subtypes of at "
@@ -184,6 +193,32 @@ def _weakest_border(rays: Rays) -> Tensor:
     gaps = gap(((margins + margins.T) / (2 * spreads)).nan_to_num(0, 1e3), rows, rows.T)
     gaps.diagonal().fill_(torch.inf)
     return gaps.amin().minimum(weakest_gap(rays.scores, rays.members)[0])
+
+
+def _holds_in_refits(rows: Rows, rays: Rays, settings: Settings) -> bool:
+    """Search again without each fold, and test the held-out scores of every pair for a dip."""
+    labels, k = rays.labels[0], rays.scores.shape[1]
+    turns = labels.argsort(stable=True).argsort() % FOLDS  # Each fold has its share of each group.
+    folds = []
+    for turn in range(FOLDS):
+        folds.append(_refit(rows, labels, turns != turn, k, settings.generator))
+        settings.progress.tick()
+    return bool((dip_tests([folds], k) < _LEVEL).sum() == k * (k - 1))
+
+
+def _refit(rows: Rows, labels: Tensor, taught: Tensor, k: int, generator: torch.Generator) -> Fold:
+    """Find `k` subtypes in the rows `taught` (n,), and score the other patients by their rule."""
+    predict, controls = Predictor.of(rows.some(taught.nonzero()[:, 0])), labels[taught] < 0
+    guesses = _first_guesses(_departures(predict, controls), controls, k, generator)
+    rays = _best_rays(predict, guesses, k)
+    order = matching(rays.labels, labels[taught], k)[0]
+    coef = _rule(predict, rays).coef[0, order]
+    scores = rows.sample.map(lambda chunk: chunk.x @ coef.T)[rows.places]
+    held_out = (~taught & (labels >= 0)).nonzero()[:, 0]
+    logits = (scores[held_out] - scores[taught][controls].mean(0)).cpu().double().numpy()
+    overlap = indicators(labels[taught], k, scores.dtype) @ rays.members[0, order].T
+    found = same_borders(overlap.cpu().numpy())
+    return Fold(held_out.cpu().numpy(), logits.argmax(1), logits, None, found)
 
 
 def _rule(predict: Predictor, rays: Rays) -> Rule:

@@ -3,7 +3,8 @@
     OMP_NUM_THREADS=1 python examples/benchmarks/layers.py [--data FOLDER] [--only TABLE ...]
 
 FOLDER holds the embeddings of EMBEDDINGS, each as NAME.npz with X and y. Times are the process's
-CPU time, so use one thread. torch_kmeans is a peer if it is installed.
+CPU time, so use one thread. torch_kmeans is a peer if it is installed. It is slow, so it gets
+only the first few problems, and its time is scaled to all.
 """
 
 import argparse
@@ -23,6 +24,8 @@ from torchdeem.nn import BatchedDEEM, OnlineDEEM
 
 EMBEDDINGS = ("cifar10_dinov2_cls", "text/stackoverflow_minilm", "text/banking77_minilm")
 ROWS, DECAY = 256, 0.97
+_FEW = 2
+_TURN = 60  # batches that a method takes before the next method's turn
 
 
 def lloyd(X: Tensor, k: int) -> Tensor:
@@ -64,9 +67,11 @@ def embeddings(options: argparse.Namespace) -> Iterator[tuple[str, Tensor, np.nd
 
 def compared(name: str, X: Tensor, y: list, k: int) -> None:
     cells, unit = [], None
-    for method in BATCHED.values():
-        method(X[:1], k)  # The first call loads libraries.
-        labels, seconds = cpu_timed(method, X, k)
+    for label, method in BATCHED.items():
+        some = X[:_FEW] if label == "torch_kmeans" else X
+        method(X[:1, : 4 * k], k)  # The first call loads libraries.
+        labels, seconds = cpu_timed(method, some, k)
+        seconds *= len(X) / len(some)
         unit = unit or max(seconds, 1e-9)
         cells.append(f"{np.mean(list(map(error, y, labels))):.1f} ({seconds / unit:.2f})")
     row([name, *cells])
@@ -126,7 +131,7 @@ def streams(options: argparse.Namespace) -> None:
 
 def steps(options: argparse.Namespace) -> None:
     header("Milliseconds a batch of 256, and over the first column's", "K x p", *learners(2, 2))
-    generator = torch.Generator().manual_seed(seeds(1)[0])
+    generator, turns = torch.Generator().manual_seed(seeds(1)[0]), -(-options.replicates // 20)
     for k, p in (10, 384), (77, 384), (200, 768):
         means, methods = torch.randn(k, p, generator=generator) / 2, learners(k, p).values()
 
@@ -137,10 +142,10 @@ def steps(options: argparse.Namespace) -> None:
         first, seconds = draw(max(1024, 20 * k)), np.zeros(len(methods))
         for learn, _ in methods:
             learn(first)
-        for _ in range(options.replicates):  # In turns, so that a busy machine slows all alike.
-            some = [draw(ROWS) for _ in range(4)]
+        for _ in range(turns):  # In turns, so that a busy machine slows all alike.
+            some = [draw(ROWS) for _ in range(_TURN)]
             seconds += [cpu_timed(list, map(learn, some))[1] for learn, _ in methods]
-        times = seconds * 1e3 / (4 * options.replicates)
+        times = seconds * 1e3 / (_TURN * turns)
         row([f"{k} x {p}", *(f"{each:.2f} ({each / times[0]:.1f})" for each in times)])
 
 

@@ -19,6 +19,7 @@ from .modes import Factors, multiply, outer, submatrix
 from .records import take
 
 _NARROWEST, _WIDEST = 48, 512
+_GRAM_NUMBERS = 2**22  # in the working sets of all problems together
 _ROUNDS = 16
 _RHO = 1.2  # against the unit diagonal of the standardised problem
 
@@ -111,7 +112,7 @@ def solve(
     rows, result, spectra, largest = None, u, None, 0
     base = (24 if columns == 1 else 48) * (1 if d.dtype == torch.float32 else 2)
     # Steps on all entries converge slowly to a solution that is sparse among them.
-    limit = min(4 * _WIDEST, max(_WIDEST, p // 8))
+    limit = max(_WIDEST, min(p // 8, int((_GRAM_NUMBERS / count) ** 0.5)))
     for attempt in range(_ROUNDS):
         steps = base * min(1 + attempt // 2, 5)
         if everywhere := min(width, p) > limit:

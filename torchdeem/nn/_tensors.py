@@ -29,8 +29,8 @@ def sample_rows(X: Tensor, like: Tensor, first_mode: int) -> Tensor:
 
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
     """The leading dimensions that the named `shapes` broadcast to."""
-    first, *others = shapes.values()
-    if all(shape == first for shape in others):  # The general way is slow for a loop.
+    first, *others = [shape for shape in shapes.values() if len(shape)] or [()]
+    if all(shape == first for shape in others):  # The general way is slow, and imports SymPy.
         return torch.Size(first)
     try:
         return torch.broadcast_shapes(*map(tuple, shapes.values()))

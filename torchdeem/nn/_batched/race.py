@@ -101,8 +101,9 @@ def _iterated(problems: Problems, frame: Frame, state: Candidates, iteration: in
     n = problems.n.expand(-1, found.sizes.shape[1], 1).flatten(0, 1)
     weights = (found.sizes.flatten(0, 1) / n).clamp_min(torch.finfo(n.dtype).eps ** 2)
     mixture = Mixture(weights, found.means.flatten(0, 1), factors)
-    # Half the default's width, since a working set costs its cube for every candidate.
-    limits = most_entries(problems.x.shape[1] / 2), SOLVER_STEPS
+    # A working set costs its cube for each candidate. The default's width pays if it holds all.
+    rows, p = problems.x.shape[1:]
+    limits = p if p <= most_entries(rows) else most_entries(rows / 2), SOLVER_STEPS
     rule, work = screened_rule(mixture, state.penalty, n, state.work, renew, *limits)
     logits = problems.logits(rule.coef, rule.intercept).flatten(0, 1)
     return Candidates(logits, state.penalty, factors, gain, rule.coef, work)

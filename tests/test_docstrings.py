@@ -66,7 +66,8 @@ def test_arguments_and_results_are_described(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, each in EVERYTHING.items() if name in OWNERS or ">>>" in (each.__doc__ or "")]
+    "name",
+    [name for name, each in EVERYTHING.items() if name in OWNERS or ">>>" in (each.__doc__ or "")],
 )
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,7 @@
     python examples/benchmarks/outliers.py --data FOLDER --foreign NAME [--sets NAME ...]
 
 FOLDER/text holds one .npz file for each set, with vectors `X` of shape (n, p) and labels `y`. Each
-set is fitted on two thirds of its rows, with K given. A second fit leaves out a fifth of the classes.
+set is fitted on two thirds of its rows, with K given. A second fit lacks a fifth of the classes.
 """
 
 import argparse

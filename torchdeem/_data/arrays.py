@@ -118,7 +118,7 @@ def _is_array_like(cell: Any) -> bool:
 
 
 def _stacked_cells(cells: np.ndarray, name: str) -> Array:
-    """Stack a column with a sample in each cell, or a frame with a series in each, as sktime has."""
+    """Stack a column with a sample in each cell, or sktime's frame with a series in each."""
     if cells.ndim > 1:
         return _stack([_stacked_cells(row, name) for row in cells], name)
     return _stack(list(cells), name)

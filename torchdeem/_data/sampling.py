@@ -68,7 +68,7 @@ def draw_sample(
 
 
 def thinned(sample: Source, k: int, generator: torch.Generator) -> Source:
-    """Keep enough rows of a sample to describe `k` clusters, which is far fewer than to find them."""
+    """Keep enough rows of a sample to describe `k` clusters, far fewer than to find them."""
     most = max(_ROWS, _FEWEST_A_CLUSTER * k)
     if sample.n <= most:
         return sample

@@ -14,7 +14,7 @@ from .._algebra.linalg import mean_diagonal
 from .._algebra.modes import Dims, Factors
 from .._algebra.records import Mixture, Model
 from .._data.source import Source
-from .._search.em.online import about_centre, step_size
+from .._search.em.online import about_centre
 from .._search.em.passes import labels_by
 from . import quantiles
 from .leave_one_out import Influence, left_out, left_out_of_low_rank, reshrunk
@@ -83,13 +83,6 @@ def _is_noisy(dims: Dims, n: float, whole: bool) -> bool:
     """
     longest, p = max(dims), math.prod(dims)
     return longest**2 > 4 * n * (p / longest) ** 2 and (whole or longest == p)
-
-
-def updated(fitted: Fitted, batch: Source, earlier: list[float], seen: float) -> list[float]:
-    """The quantiles after a `batch` that is new to `fitted`, with the weight of an online step."""
-    rows = _centred(fitted, batch)
-    distances = _distances(fitted.model, rows, labels_by(decider(fitted.model), rows)[0])
-    return quantiles.mixed(earlier, distances.cpu().double().numpy(), step_size(batch, seen))
 
 
 def _with_longest_reshrunk(

@@ -54,7 +54,7 @@ def left_out(distances: Tensor, leverages: Tensor, influence: Influence) -> tupl
 def left_out_of_low_rank(
     factor: Tensor, residuals: Tensor, weight: Tensor, influence: Influence
 ) -> Tensor:
-    """(m,) under a `factor` of low rank. The rows' own scatter stands in for its sketched patterns."""
+    """(m,) under a `factor` of low rank. The rows' own scatter stands in for its patterns."""
     z, odds = residuals / factor[0], torch.ones_like(weight[:1])
     spectrum = _scatter(z, weight)
     distances = _under_blends(z, spectrum, replace(influence, on_covariance=weight), odds)[0][0]

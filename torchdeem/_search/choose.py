@@ -18,7 +18,7 @@ from .grouping import Candidate, Grouping
 from .prepare.rows import Rows
 from .separation import critical_gap
 from .settings import Settings
-from .starts import given_starts, kmeans_starts, quick_kmeans_starts, respecting_known
+from .starts import given_starts, kmeans_starts, quick_kmeans_starts, respecting_known, spread_start
 
 FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search compare for "auto"
 
@@ -40,8 +40,8 @@ class Choice:
 def choose(rows: Rows, settings: Settings) -> Choice:
     """Search `rows` as the settings ask."""
     if not settings.searches:
-        best = _by_one_em(rows, settings)
-        return Choice(best, (), best.tried)
+        only = _by_one_em(rows, settings)
+        return Choice(only, (), only.tried)
     found, figures = _groupings(rows, settings)
     found = [_backed(each, found) for each in found]
     best = _first_in_precedence(found) if found else None
@@ -196,6 +196,8 @@ def _by_one_em(rows: Rows, settings: Settings) -> Grouping:
 
 def _named_starts(rows: Rows, k: int, settings: Settings) -> list[Grouping]:
     """Return the starts that `init` names, with labels for all rows."""
+    if k > 1 and settings.init == "auto" and settings.algorithm == "separate":
+        return [*kmeans_starts(rows, k, settings), spread_start(rows, k, settings)]
     if k == 1 or settings.init in ("auto", "kmeans"):
         return kmeans_starts(rows, k, settings)
     own = replace(settings, clusters=(k,))
@@ -210,5 +212,6 @@ def _named_starts(rows: Rows, k: int, settings: Settings) -> list[Grouping]:
 def _no_start(rows: Rows, settings: Settings) -> ValueError:
     return ValueError(
         f"init={settings.init!r} has no start for {max(settings.clusters)} clusters in {len(rows)} "
-        f'distinct samples of shape {rows.sample.dims}. Pass init="auto", or ask for fewer clusters.'
+        f'distinct samples of shape {rows.sample.dims}. Pass init="auto", or ask for fewer '
+        "clusters."
     )

@@ -143,7 +143,7 @@ def _with_joint_effects(
 ) -> tuple[Grouping, Source]:
     """Alternate between the effects of the covariates and EM, until the effects settle."""
     for _ in range(_ROUNDS):
-        decider = found.rule or (found.mixture and Density(found.mixture))
+        decider = found.rule or (None if found.mixture is None else Density(found.mixture))
         regression, moved = joint_regression(rows, decider if found.k > 1 else None)
         rows = rows.regressed(regression).settled()
         found = _on_all_rows(found, rows, settings)

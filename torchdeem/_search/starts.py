@@ -59,6 +59,19 @@ def quick_kmeans_starts(rows: Rows, k: int, settings: Settings) -> list[Grouping
     return _named(found, k)
 
 
+def spread_start(rows: Rows, k: int, settings: Settings) -> Grouping:
+    """Run k-means on the rows' directions and log lengths, where clusters may differ in spread.
+
+    On the rows themselves, k-means would cut the widest cluster and join the tight ones.
+    """
+    lengths = rows.x.norm(dim=1, keepdim=True)
+    lengths = lengths.maximum(lengths.mean() * 1e-3).clamp_min(1e-18)
+    view = torch.cat([rows.x / lengths, lengths.log()], 1)
+    view = (view - view.mean(0))[None]
+    labels = kmeans(view, k, settings.generator, affordable_runs(view, k))[0, 0]
+    return Grouping("k-means", "directions", k, labels)
+
+
 def _named(found: Tensor, k: int) -> list[Grouping]:
     names = [f"kmeans {i + 1}" for i in range(len(found))] if len(found) > 1 else ["kmeans"]
     return [Grouping("k-means", name, k, labels) for name, labels in zip(names, found, strict=True)]
@@ -72,7 +85,7 @@ def by_nearest_mean(x: Tensor, labels: Tensor, k: int) -> Tensor:
 
 
 def grown_from_known(x: Tensor, known: Tensor, labels: Tensor, k: int) -> Tensor:
-    """Start each known class at its own mean in `x`, and any other cluster where `labels` has it."""
+    """Start each known class at its mean in `x`, and any other cluster where `labels` has it."""
     labels = renumbered(labels[None], known, k)[0]
     is_known = (known == torch.arange(k, device=known.device)[:, None]).any(1)
     return by_nearest_mean(x, torch.where(is_known[labels] | (known >= 0), known, labels), k)

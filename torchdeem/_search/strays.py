@@ -138,9 +138,9 @@ def _halves(x: Tensor, labels: Tensor, rule: Rule, means: Tensor) -> Pairs:
     distances = 2 / (1 / distances + 1 / distances[neighbours].maximum(distances / 4))
     order = distances.argsort().tolist()
     neighbour, distance = neighbours.tolist(), distances.tolist()
-    whole = [each for each in distance if each >= BLENDED]
-    whole = [each for each in whole if each >= 2 * BLENDED] or whole  # Those between may be halves.
-    if sum(each > APART for each in whole) < _SOUND * len(whole):
+    whole = [each for each in distance if each >= 2 * BLENDED]
+    all_overlap = not whole and sum(each >= BLENDED for each in distance) > 2
+    if all_overlap or sum(each > APART for each in whole) < _SOUND * len(whole):
         return []
     pairs: Pairs = []
     taken: set[int] = set()

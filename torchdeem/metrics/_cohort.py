@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algebra.linalg import widest_dtype
 from .._data.arrays import to_numpy
 from .._data.coding import encode
 from .._data.inputs import Reader, StreamReader, chunk_rows, open_reader
@@ -65,9 +66,12 @@ class Cohort:
 
     def like_input(self, values: np.ndarray) -> Any:
         """Return `values` as the kind of array that `predict` gives for `X`."""
-        return (
-            values if self.reader.gives_numpy else torch.from_numpy(values).to(self.reader.device)
-        )
+        if self.reader.gives_numpy:
+            return values
+        tensor, device = torch.from_numpy(values), self.reader.device
+        if tensor.dtype == torch.float64:
+            tensor = tensor.to(widest_dtype(device))
+        return tensor.to(device)
 
 
 def open_cohort(

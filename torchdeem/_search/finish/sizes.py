@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._algebra.labels import group_sums, indicators
+from ..._algebra.labels import group_sums
 from ..._algebra.records import Rule
 from ..._data.source import Chunk, Source
 from ..grouping import Grouping
@@ -77,8 +77,9 @@ def without_small_clusters(found: Grouping, source: Source, settings: Settings) 
         rule = Rule(rule.coef[:, kept], rule.intercept[:, kept]).referenced_like(rule)
     if k == found.k:
         return found
-    counts = {"k": k, "dissolved": found.k - k, "forced": max(0, found.forced - found.k + k)}
-    return replace(found, rule=rule, mixture=None, plan=None, unresolved=0, **counts)
+    dissolved = found.k - k
+    found = replace(found, k=k, dissolved=dissolved, forced=max(0, found.forced - dissolved))
+    return replace(found, rule=rule, mixture=None, plan=None, unresolved=0)
 
 
 def _too_small(k: int, settings: Settings) -> ValueError:

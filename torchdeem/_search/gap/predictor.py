@@ -24,7 +24,7 @@ _RIDGE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Ridge regressions in the dense views, on the filters that suit a target, and around the best."""
+    """Ridge regressions in the views, on the filters that suit a target, and around the best."""
 
     views: tuple[View, ...]
     ridge: Ridge  # for each view and penalty

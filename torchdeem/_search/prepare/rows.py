@@ -100,8 +100,8 @@ class Rows:
     @property
     def source(self) -> Source:
         """These rows as a source for EM."""
-        counts = {"n": len(self), "total": float(len(self))}
-        return replace(self.sample, held=self.x, dims=self.dims, per_row=self.per_row, **counts)
+        own = replace(self.sample, held=self.x, dims=self.dims, per_row=self.per_row)
+        return replace(own, n=len(self), total=float(len(self)))
 
     @cached_property
     def variances(self) -> Tensor:

@@ -19,11 +19,10 @@ from ..._algebra.moments import mode_scatters, scaled_by_trace, within_sums
 from ..._algebra.screened_lasso import WorkingSet
 from ..._data.source import Chunk
 from ...nn import Statistics
+from ...nn._sparse import COEFFICIENT_COST, free_coefficients
 from ..em.loop import Run
 from ..em.passes import ONE_CLUSTER, Maximizer, Posterior
 
-# BIC charges each coefficient log n. An entry that the lasso has shrunk does not earn that much.
-_COEFFICIENT_COST = 0.7
 _MILD = 0.05  # the variance between clusters, for each fibre, up to which first order is enough
 
 
@@ -56,17 +55,14 @@ def dense_bic(x: Tensor, labels: Tensor, k: int) -> float:
 
 def _complexity(maximizer: Maximizer, run: Run, penalties: Tensor) -> Tensor:
     source, solver = maximizer.source, run.expectation.solver
-    coef = run.expectation.coef.flatten(2)
-    k, used = coef.shape[1], coef.any(1).sum(1).to(coef.dtype)
-    rank, first = used.clamp_max(k - 1), used
     if isinstance(solver, WorkingSet):
-        # The first direction pays for finding its entries, which costs less along shared fibres.
-        prices = solver.thresholds * solver.u.any(1, keepdim=True)
-        rank, first = solver.rank, prices.sum((1, 2)) / penalties
-    free = first + (rank - 1).relu() * used + rank * (k - 1 - rank)
-    # As the entries near the rows in number, EM can fit any labels with them.
-    crowding = (1 - 2 * used / source.n).clamp_min(0.2)
-    return free * (_COEFFICIENT_COST * math.log(max(source.total, 2))) / crowding
+        free = free_coefficients(solver, penalties, source.n)
+    else:  # The user's own penalty was solved for in full.
+        coef = run.expectation.coef.flatten(2)
+        directions, used = coef.shape[1] - 1, coef.any(1).sum(1).to(coef.dtype)
+        rank = used.clamp_max(directions)
+        free = rank * (used + directions - rank) / (1 - 2 * used / source.n).clamp_min(0.2)
+    return free * (COEFFICIENT_COST * math.log(max(source.total, 2)))
 
 
 def _deviance(maximizer: Maximizer, run: Run, final: bool) -> Tensor:

@@ -106,8 +106,9 @@ def _figures(x: Tensor, dims: Dims, labels: Tensor, k: int) -> Figures:
     skews = (second * some).mean(0).square() / second.mean(0) ** 3 * n / 6
 
     found = [misfit, skews.clamp_max(9).nanmean(), _overlap(white[: 2 * _PROBE_ROWS], n, k)]
-    values = torch.stack(found).nan_to_num(1e9, 1e9).tolist()
-    return Figures(*values, tolerance=min(0.6, 3 * math.sqrt((2 + 12 / p) / n)))
+    ratios = torch.stack(found).nan_to_num(1e9, 1e9).tolist()
+    tolerance = min(0.6, 3 * math.sqrt((2 + 12 / p) / n))
+    return Figures(ratios[0], ratios[1], ratios[2], tolerance)
 
 
 def _overlap(residuals: Tensor, n: int, k: int) -> Tensor:

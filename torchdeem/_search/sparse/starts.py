@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._algebra.covariance import Kronecker
 from ..._algebra.kmeans import affordable_runs, kmeans
 from ..._algebra.linalg import cholesky, eigh
-from ..._algebra.modes import Dims, submatrix
+from ..._algebra.modes import submatrix, with_best_fibre
 from ..grouping import Grouping
 
 MOST_CLUSTERS = 12  # Beyond this, a few entries cannot give a start.
@@ -74,15 +74,8 @@ def _views(x: Tensor, covariance: Kronecker) -> tuple[list[str], Tensor]:
         partial = inverse.times(x)
         given = whitened(partial.square().mean(0) / inverse.variances(), partial, inverse)
         views.append(("partial entries", _SOME, given))
-        views.append(("neighbouring entries", _SOME, whitened(_pooled(excess, dims))))
+        views.append(("neighbouring entries", _SOME, whitened(with_best_fibre(excess - 1, dims))))
     # Whitening by a Cholesky factor is nested: the first columns whiten the first entries.
     columns = torch.arange(width, device=x.device)
     stack = torch.stack([white * (columns < size) for _, size, white in views]).nan_to_num_(0, 0, 0)
     return [name for name, _, _ in views], stack @ eigh(stack.mT @ stack)[1]
-
-
-def _pooled(excess: Tensor, dims: Dims) -> Tensor:
-    """Raise each entry's excess by that of the best fibre through it."""
-    grid = (excess - 1).view(dims)
-    sums = [grid.sum(m, keepdim=True).expand(dims) / size**0.5 for m, size in enumerate(dims)]
-    return (grid + torch.stack(sums).amax(0)).flatten()

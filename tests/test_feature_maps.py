@@ -98,6 +98,12 @@ def test_gradients_match_finite_differences(kind):
     assert torch.autograd.gradcheck(kind(), x, fast_mode=True)
 
 
+@pytest.mark.parametrize("kind", [Scattering, RandomKernels])
+def test_a_wild_sample_teaches_nothing(kind):
+    x = noise(12, 32)
+    assert torch.equal(kind().fit(torch.cat([x, 1e6 * x[:1]]))(x), kind()(x))
+
+
 def test_a_blank_sample_has_a_finite_gradient():
     x = torch.zeros(1, 32, dtype=torch.float64, requires_grad=True)
     with torch.inference_mode():
@@ -161,7 +167,7 @@ def test_an_encoder_gives_its_own_embedding_and_is_stored_by_name(encoder_folder
     expected = (own / own.norm(dim=1, keepdim=True)).detach()
     for twin in (encoder, copy.deepcopy(encoder), pickle.loads(pickle.dumps(encoder))):
         torch.testing.assert_close(twin(pictures), expected)
-    torch.testing.assert_close(encoder(pictures.permute(0, 3, 1, 2)), expected)
+    torch.testing.assert_close(encoder(pictures.permute(0, 3, 1, 2) / 255), expected)
     assert not encoder.state_dict() and encoder(torch.ones(2, 40, 25)).shape == (2, 16)
     with pytest.raises(ValueError, match="grey or RGB"):
         encoder(torch.ones(2, 40))

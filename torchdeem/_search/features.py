@@ -21,7 +21,7 @@ from .._data.collector import Collector
 from .._data.sampling import draw_sample
 from .._data.source import Source
 from ..features import Normalize, RandomKernels, Scattering
-from ..features._order import ordered_modes
+from ..features._order import SHORTEST, ordered_modes
 from .finish.rule import left_out_gaps
 from .graph import cuts, geometry
 from .grouping import Grouping
@@ -89,11 +89,9 @@ def examples(source: Source) -> Rows:
 
 def propose(rows: Rows, settings: Settings) -> Proposal | None:
     """Try the built-in maps on the uncentred `rows`, without a look at who the controls are."""
-    counts = _trial_counts(rows, settings)
-    if not counts:
+    x, counts = rows.x.unflatten(1, rows.dims), _trial_counts(rows, settings)
+    if not counts or not (modules := _candidates(x)):
         return None
-    x = rows.x.unflatten(1, rows.dims)
-    modules = _candidates(x)
     views = [_view(rows, version) for version in (x, *(module(x) for module in modules))]
     best, lead = None, _INCUMBENT
     for k in counts:
@@ -144,8 +142,8 @@ def _trial_counts(rows: Rows, settings: Settings) -> list[int]:
 def _candidates(x: Tensor) -> list[nn.Module]:
     """List the maps that suit the samples `x`. Each learns from its first batch."""
     modes = sorted(ordered_modes(x), key=lambda mode: x.shape[mode + 1])
-    if not modes:
-        return [Normalize()]
+    if not modes:  # The length of a short vector is too large a part of it to drop.
+        return [Normalize()] if x[0].numel() >= SHORTEST else []
     scattering = Scattering(sorted(modes[-Scattering.most_modes :]))
     return [scattering, RandomKernels(modes)] if len(modes) == 1 else [scattering]
 

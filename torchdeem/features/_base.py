@@ -17,6 +17,7 @@ from ._order import SHORTEST, ordered_modes
 Self = TypeVar("Self", bound="OrderedMap")
 
 _NUMBERS, _FEWEST_ROWS = 2**20, 32  # from which a map learns
+_WILD = 100  # times the size of a usual sample
 
 
 def floating(X: Any, owner: nn.Module) -> Tensor:
@@ -76,7 +77,7 @@ class OrderedMap(nn.Module):
                 f"X holds NaN or inf, which {type(self).__name__} would spread over all features. "
                 "Fill those entries in first, for example by interpolation."
             )
-        shape = tuple(x.shape[1:])
+        shape, x = tuple(x.shape[1:]), _without_wild_samples(x)
         with torch.no_grad(), full_precision(x.device):
             modes = self._checked_modes(shape) if self.modes is not None else self._found_modes(x)
             layout = torch.tensor([shape, [m in modes for m in range(len(shape))]], device="cpu")
@@ -172,6 +173,13 @@ class OrderedMap(nn.Module):
             device = (self.layout if self.shape_ else state_dict[prefix + "layout"]).device
             self._adopt({name: state_dict[prefix + name].to(device) for name in names})
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def _without_wild_samples(x: Tensor) -> Tensor:
+    """Drop the samples, such as those in a wrong unit, that would set the scale all alone."""
+    sizes = x.flatten(1).abs().mean(1)
+    usual = sizes.sort().values[len(x) * 3 // 4]
+    return x[(sizes <= _WILD * usual) | (usual == 0)]
 
 
 def _channels_first(x: Tensor, modes: Dims) -> Tensor:

@@ -30,7 +30,8 @@ class Pretrained(nn.Module):
             `save_pretrained` wrote.
         size: The height and width at which the encoder sees pictures. By default it is the one
             that the model names. A smaller one is faster, if the model takes it.
-        white: The value of a white pixel: 255, as in picture files, or 1.
+        white: The value of a white pixel. By default it is 255, as in picture files, but 1 for a
+            picture whose values all lie below 2.
 
     Shape:
         (n, height, width), (n, height, width, 3) or (n, 3, height, width) to (n, d) unit rows.
@@ -46,13 +47,13 @@ class Pretrained(nn.Module):
     """
 
     def __init__(
-        self, name: str | os.PathLike[str], *, size: int | None = None, white: float = 255.0
+        self, name: str | os.PathLike[str], *, size: int | None = None, white: float | None = None
     ) -> None:
         super().__init__()
-        if not white > 0:
+        if white is not None and not white > 0:
             raise ValueError(f"white is {white!r}; pass the value of a white pixel, 255 or 1.")
         self.name = os.path.abspath(name) if os.path.isdir(name) else os.fspath(name)
-        self.white = float(white)
+        self.white = None if white is None else float(white)
         encoder, settings = _load(self.name)
         self.size = _named_size(settings, encoder) if size is None else positive("size", size)
         self._statistics = [settings.get(key) or usual for key, usual in _IMAGENET.items()]
@@ -70,7 +71,8 @@ class Pretrained(nn.Module):
         mean, deviation = statistics.to(x.device)[..., None, None]
         parts = []
         for part in x.split(_PICTURES):
-            part = part.float() / self.white
+            white = self.white or torch.where(part.amax((1, 2, 3), keepdim=True) < 2, 1, 255)
+            part = part.float() / white
             if part.shape[2:] != (self.size, self.size):
                 part = interpolate(part, (self.size, self.size), mode="bicubic", antialias=True)
             parts.append(_embedding(encoder(pixel_values=(part - mean) / deviation)))

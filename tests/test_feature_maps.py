@@ -72,7 +72,8 @@ def test_kernels_match_a_loop_over_convolutions():
             assert np.allclose(spread.sum(1), 0) and spread.any(1).sum() == 2
             response = sum(np.correlate(z[i, c], spread[c], "same") for c in range(3))
             expected[i, d, j] = (response > float(kernels.levels[d, j])).mean()
-    np.testing.assert_allclose(kernels(x), expected.reshape(5, -1))
+    variances = expected.var(0) + 0.01 * expected.var(0).mean() + 1e-8
+    np.testing.assert_allclose(kernels(x), (expected / variances**0.5).reshape(5, -1))
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])

@@ -19,6 +19,7 @@ from ._base import OrderedMap, positive
 _TAPS, _DILATIONS = 9, 6
 _JOINED = 2  # channels that one kernel reads
 _PLACES = 256  # at which a response is taken, at most
+_SCALED_ROWS = 100  # from which the spread of each share is estimated
 _BLOCK = 2**18  # responses held at once
 
 
@@ -28,7 +29,7 @@ class RandomKernels(OrderedMap):
     A kernel has 9 normal weights that add up to 0, on each of two channels. The dilations run from
     1 to an eighth of the series, which is padded with its channel's mean. A kernel's level is its
     response at a random place of the data. Responses are taken at up to 256 evenly spaced places.
-    The features are counts, so their gradient is zero.
+    The shares are scaled to about unit variance. They are counts, so their gradient is zero.
 
     Args:
         modes: The mode of time, as a sequence of one number, counted from 0 within a sample. By
@@ -38,7 +39,7 @@ class RandomKernels(OrderedMap):
         random_state: The seed of the kernels and their levels.
 
     Shape:
-        (n, p1, ..., pM) to (n, 6 * n_kernels), with values from 0 to 1.
+        (n, p1, ..., pM) to (n, 6 * n_kernels).
 
     Examples:
         >>> series = torch.randn(20, 3, 100)
@@ -47,10 +48,11 @@ class RandomKernels(OrderedMap):
     """
 
     most_modes = 1
-    learned = ("weights", "levels")
+    learned = ("weights", "levels", "scales")
 
     weights: Tensor  # (dilations, c * taps, kernels)
     levels: Tensor  # (dilations, kernels)
+    scales: Tensor  # (dilations * kernels,)
 
     def __init__(
         self,
@@ -89,17 +91,27 @@ class RandomKernels(OrderedMap):
             seen = taps[rows.to(taps.device), places.to(taps.device)].flatten(1)
             levels.append((seen * kernels).sum(1))
         # Flat stretches all give one response. Were a level equal to it, rounding would decide.
-        return {"weights": weights.mT, "levels": torch.stack(levels) + 1e-3}
+        learned = {"weights": weights.mT, "levels": torch.stack(levels) + 1e-3}
+        # A rare shape moves its share but little, and should count as much as a common one.
+        few = signals[:: math.ceil(n / _SCALED_ROWS)]
+        variances = _shares(few, **learned).var(0, correction=0)
+        return learned | {"scales": (variances + 0.01 * variances.mean() + 1e-8).rsqrt()}
 
     def _features(self, signals: Tensor) -> Tensor:
-        weights, levels, shares = self.weights.to(signals), self.levels.to(signals), []
-        for index, dilation in enumerate(_dilations(signals.shape[2])):
-            taps = _taps(signals.detach(), dilation)
-            blocks = taps.split(max(1, _BLOCK // (taps.shape[1] * self.n_kernels)))
-            passed = [_share_above(b.flatten(2) @ weights[index], levels[index]) for b in blocks]
-            shares.append(torch.cat(passed))
+        shares = _shares(signals.detach(), self.weights.to(signals), self.levels.to(signals))
         # A comparison hides NaN, which must reach the features as it does in any other layer.
-        return torch.cat(shares, 1) + (signals * 0).sum((1, 2))[:, None]
+        return shares * self.scales.to(shares) + (signals * 0).sum((1, 2))[:, None]
+
+
+def _shares(signals: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """Return the (n, dilations * kernels) shares of the places at which each level is passed."""
+    shares = []
+    for index, dilation in enumerate(_dilations(signals.shape[2])):
+        taps = _taps(signals, dilation)
+        blocks = taps.split(max(1, _BLOCK // (taps.shape[1] * levels.shape[1])))
+        passed = [_share_above(b.flatten(2) @ weights[index], levels[index]) for b in blocks]
+        shares.append(torch.cat(passed))
+    return torch.cat(shares, 1)
 
 
 def _share_above(responses: Tensor, levels: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ at most 1 / n. Its null law is that of uniform values, which have the largest di
 
 import numpy as np
 
-from ._dip_quantiles import P_VALUES, QUANTILES, SIZES
+from .dip_quantiles import P_VALUES, QUANTILES, SIZES
 
 MOST_VALUES = SIZES[-1]
 _TAIL = P_VALUES.index(0.05)

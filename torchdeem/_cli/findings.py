@@ -6,6 +6,7 @@ import numpy as np
 
 from .._readers.wording import counted
 from .edges import edge_columns
+from .features import Exemplars
 from .markup import section, table, tag
 from .regions import Regions
 from .results import Results
@@ -18,6 +19,8 @@ _HEADS |= {f"{axis}_mm": f"{axis} (mm)" for axis in "xyz"}
 
 def findings(results: Results, figures: list[str]) -> list[str]:
     """Return the section, or nothing where the test tells no groups apart."""
+    if results.exemplars is not None:
+        return [section("Exemplars", *_exemplars(results.exemplars, results.noun), *figures)]
     if (regions := results.shown) is None:
         return []
     tested, used = results.test is not None, int((regions.numbers > 0).sum())
@@ -33,6 +36,19 @@ def findings(results: Results, figures: list[str]) -> list[str]:
     is_vector = sum(size > 1 for size in regions.numbers.shape) < 2
     details = _entries(results, regions) if is_vector else _regions(results, regions)
     return [section(title, tag("p", text), *figures[:1], *details, *figures[1:])]
+
+
+def _exemplars(found: Exemplars, noun: str) -> list[str]:
+    text = (
+        f"Each sample went through a feature map, so the entries that were clustered are "
+        f"{found.meaning}. Those have no place in a sample, and typical members are shown instead "
+        "of maps."
+    )
+    rows = (
+        (cluster, ", ".join(found.samples.id_of(row) for row in own if row >= 0))
+        for cluster, own in enumerate(found.rows.tolist())
+    )
+    return [tag("p", text), table((noun.capitalize(), "Most typical members"), rows)]
 
 
 def _effect(results: Results) -> str:

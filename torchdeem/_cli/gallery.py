@@ -10,8 +10,10 @@ from matplotlib.text import Text
 
 from .. import plot
 from .._plotting import canvas, held_out, tensors
+from .._plotting.exemplars import MOST_CLUSTERS, draw_exemplars
 from .._plotting.planes import Layer, draw_planes
 from ..metrics import Significance
+from .features import Exemplars
 from .regions import Regions, mapped_effects
 from .results import Results
 
@@ -31,6 +33,9 @@ def gallery(results: Results) -> Iterator[Entry]:
     if model.n_clusters_ > 2 and results.verdict.kind != "negative" and not results.study.reference:
         draw = partial(plot.coordinates, model, results.samples.x, **results.study.adjusted)
         yield "Samples", _samples_caption(model.n_clusters_), draw
+    if results.exemplars is not None:
+        yield _exemplars(results.exemplars, results.noun)
+        return
     yield "Means", f"The average sample of each {results.noun}.", partial(_draw_means, results)
     if regions is not None and model.n_clusters_ > 1 and not results.pooled:
         yield from _rule(results)
@@ -40,6 +45,17 @@ def gallery(results: Results) -> Iterator[Entry]:
     if any(fit["chosen"] and fit["criterion"] == "bic" for fit in model.candidates_):
         caption = "Each dot is one fit; strong dots are the best at their setting."
         yield "Search by BIC", caption, partial(plot.criterion, model)
+
+
+def _exemplars(found: Exemplars, noun: str) -> Entry:
+    samples = found.samples
+    members = [
+        [(samples.id_of(row), samples.x[row : row + 1][0]) for row in rows if row >= 0]
+        for rows in found.rows[:MOST_CLUSTERS].tolist()
+    ]
+    caption = f"The members whose features lie nearest to the mean of their {noun}."
+    caption += f" Only the first {MOST_CLUSTERS} are drawn." * (len(found.rows) > MOST_CLUSTERS)
+    return "Exemplars", caption, partial(draw_exemplars, members, noun)
 
 
 def _held_out(results: Results, test: Significance) -> Entry:

@@ -52,7 +52,11 @@ _OTHER = "by the default search"
 def describe_methods(results: Results) -> str:
     """Return the paragraph."""
     noun, entries = ("samples", "entries") if results.samples.nifti is None else ("scans", "voxels")
-    sentences = [*_data(results, noun, entries), _count(results), *_search(results, entries)]
+    sentences = [
+        *_data(results, noun, entries),
+        _count(results),
+        *_search(results, "features" if results.exemplars else entries),
+    ]
     if (test := results.test) is not None:
         sentences += _tests(results, test, noun) + _maps(results, test, noun, entries)
     elif results.verdict.kind == "untested":
@@ -89,6 +93,11 @@ def _data(results: Results, noun: str, entries: str) -> list[str]:
             f"The {reference.controls.sum():,} {noun} whose {reference.column} is "
             f"{reference.level} were the controls, and subtypes were sought among the other "
             f"{(~reference.controls).sum():,}."
+        )
+    if results.exemplars is not None:
+        chosen = ", which a comparison of neighbour graphs chose" * (model.features == "auto")
+        sentences.append(
+            f"The features that were clustered are {results.exemplars.meaning}{chosen}."
         )
     if samples.mask is not None:
         sentences.append(f"Only the {samples.mask.sum():,} {entries} within a mask were used.")

@@ -44,12 +44,17 @@ class Regions:
             columns["peak_mm"] = [" ".join(row) for row in spelled]
             for axis, name in enumerate("xyz"):  # A spreadsheet may take "-30 -23 8" for a sum.
                 columns[f"{name}_mm"] = [row[axis] for row in spelled]
-        if len(names := samples.columns or ()) == self.numbers.size:
+        if len(names := samples.columns or ()) == self.numbers.size > 0:
             positions = np.ravel_multi_index(at, self.numbers.shape)
             columns["peak_name"] = [UserText(names[position]) for position in positions]
         if selected is not None:
-            columns["stability"] = [f"{share:.3f}" for share in selected[at]]
+            shares = selected[at] if len(self.peaks) else ()
+            columns["stability"] = [f"{share:.3f}" for share in shares]
         return columns
+
+
+_NOWHERE = np.zeros(0, int)
+NO_REGIONS = Regions(_NOWHERE, _NOWHERE, _NOWHERE, _NOWHERE[:, None], _NOWHERE, _NOWHERE, _NOWHERE)
 
 
 def find_regions(model: DEEM, labels: Labels, study: Study) -> Regions:

@@ -79,7 +79,7 @@ def render_report(
     if held_out := [*_held_out_area(results), *taken("Held-out scores")]:
         parts.append(section("Held-out scores", *held_out))
     parts.append(section(f"{noun} sizes", _sizes(results)))
-    parts += findings(results, taken("Regions", "Effects", "Differences"))
+    parts += findings(results, taken("Regions", "Effects", "Differences", "Exemplars"))
     parts += [*_participants(results), *_alternatives(results, out)]
     if results.stability is not None:
         parts.append(section("Stability", *_stability(results, results.stability)))
@@ -177,7 +177,7 @@ def _sizes(results: Results) -> str:
         members = np.flatnonzero(labels.clusters == cluster)
         share = len(members) / (labels.clusters >= 0).sum()
         row = [cluster, f"{len(members):,}", f"{share:.1%}", "", ""]
-        if len(members) and (results.verdict.kind == "partial" or results.shown is not None):
+        if len(members) and (results.verdict.kind == "partial" or results.has_findings):
             ranked = members[np.argsort(-values[members], kind="stable")[:_LISTED_IDS]]
             row[4] = ", ".join(map(labels.samples.id_of, ranked))
             if labels.severity is None:  # A subtype's mean severity is 1 by definition.

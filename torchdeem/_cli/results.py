@@ -19,8 +19,9 @@ from .associations import LEVEL, Association, associate
 from .confounders import cautions
 from .console import in_flags, progress
 from .demographics import study_columns
+from .features import Exemplars
 from .labels import Labels, assign
-from .regions import Regions, find_differences, find_regions
+from .regions import NO_REGIONS, Regions, find_differences, find_regions
 from .spreadsheets import Columns
 from .study import Study
 
@@ -49,6 +50,7 @@ class Results:
     refits: int | None
     seconds: float  # Of the fit alone.
     notes: list[str]
+    exemplars: Exemplars | None = None  # Where the samples went through a feature map.
 
     @property
     def noun(self) -> str:
@@ -62,11 +64,20 @@ class Results:
         return self.test.p_reference < LEVEL <= float(self.test.per_pair.min())
 
     @property
+    def has_findings(self) -> bool:
+        """Whether the test tells some groups apart, or was not run."""
+        return self.pooled or self.verdict.kind in ("positive", "untested")
+
+    @property
     def shown(self) -> Regions | None:
         """The report's regions: those of groups that the test tells apart, or else the rule's."""
-        if self.pooled or self.verdict.kind in ("positive", "untested"):
+        if self.has_findings and self.exemplars is None:
             return self.differences or self.regions
         return None
+
+    def with_exemplars(self, exemplars: Exemplars) -> "Results":
+        """Put exemplars in the place of all regions, which features do not have."""
+        return replace(self, exemplars=exemplars, regions=NO_REGIONS, differences=None)
 
     def region_columns(self, regions: Regions) -> Columns:
         selected = None if self.stability is None else self.stability.per_entry
@@ -85,7 +96,8 @@ def analyse(
     seconds = time.perf_counter() - started
     print(f"Fitted in {seconds:.1f} s.", flush=True)
     labels, measured = assign(model, samples, study), None
-    regions = find_regions(model, labels, study)
+    mapped = model.features_ is not None
+    regions = NO_REGIONS if mapped else find_regions(model, labels, study)
     arguments["subjects"] = study.subjects
     test, judged = _test(model, samples, arguments, tested, notes)
     if test is not None and test.p_reference is not None:
@@ -102,7 +114,7 @@ def analyse(
         labels,
         regions,
         test,
-        None if test is None else find_differences(test, labels, regions.mean),
+        None if test is None or mapped else find_differences(test, labels, regions.mean),
         judged,
         cautions(labels, regions.mean, study, associations),
         associations,

@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algebra.precision import full_precision
 from .._data.arrays import to_numpy
 from .._data.coding import encode
 from .._data.inputs import Reader, StreamReader, chunk_rows, open_reader
+from .._data.mapped import mapped
 from .._data.names import arranged_batch, arranged_sample
 from .._data.per_row import check_lengths, lined_up, read_per_row, read_reference
 from .._data.row_ids import by_row_id
@@ -30,7 +32,8 @@ _MOST_IN_A_DESIGN = 2**24  # numbers
 @dataclass(frozen=True, eq=False)
 class Cohort:
     X: Any
-    reader: Reader
+    reader: Reader  # of what the model describes: the samples, or their features
+    samples: Reader  # of `X` itself
     places: np.ndarray  # (n,) the number of each row in the caller's X
     labels: np.ndarray  # (n,) the model's clusters, and -1 for controls
     subjects: np.ndarray  # (n,) numbers, and -1 for a row of no weight
@@ -50,13 +53,13 @@ class Cohort:
         return one_row_each(self.subjects, rng)[: _MOST_IN_A_DESIGN // width]
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Yield consecutive rows of `X`, each chunk of shape (b, p1, ..., pM)."""
+        """Yield consecutive rows of the `reader`, each chunk of shape (b, p1, ..., pM)."""
         return _chunks(self.reader)
 
     def evaluate(self, function: Callable[..., Any], wanted: np.ndarray, z: Any) -> np.ndarray:
         """Call a model's method on the rows `wanted` (n,), with their covariates among `z`."""
         parts = []
-        for rows, x in self.chunks():
+        for rows, x in _chunks(self.samples):
             if (inside := wanted[rows]).any():
                 given = {"covariates": z[rows][inside]} if z.shape[1] else {}
                 with torch.no_grad():
@@ -65,9 +68,8 @@ class Cohort:
 
     def like_input(self, values: np.ndarray) -> Any:
         """Return `values` as the kind of array that `predict` gives for `X`."""
-        return (
-            values if self.reader.gives_numpy else torch.from_numpy(values).to(self.reader.device)
-        )
+        given = self.samples
+        return values if given.gives_numpy else torch.from_numpy(values).to(given.device)
 
 
 def open_cohort(
@@ -118,10 +120,16 @@ def open_cohort(
     mask = None if mask is None else to_numpy(mask).astype(bool)
     z = np.empty((n, 0)) if coded is None else to_numpy(coded)
     copies, symmetric, has_missing = _survey(reader, z, mask)
+    described = reader
+    if (features := model.features_) is not None:
+        device, dtype = model.center_.device, model.center_.dtype
+        with full_precision(device):
+            described, symmetric = mapped(reader, n, features, device, dtype), False
     numbers = np.where(weight > 0, joined(read_subjects(subjects, n), copies), -1)
     return Cohort(
         X=X,
-        reader=reader,
+        reader=described,
+        samples=reader,
         places=np.arange(n) if places is None else places,
         labels=labels if controls is None else np.where(controls, -1, labels),
         subjects=numbers,

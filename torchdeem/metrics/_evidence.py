@@ -106,7 +106,7 @@ def weigh(
     effects, differs = _maps(means, distinct_groups(per_pair), p_reference)
     rows, scores, labels = _held_out(cohort, folds, a, b)
     order, like_input = rows.argsort(), cohort.like_input
-    precision = np.float64 if cohort.reader.dtype == torch.float64 else np.float32
+    precision = np.float64 if cohort.samples.dtype == torch.float64 else np.float32
     return Significance(
         p_value=float(per_pair[a, b]),
         per_pair=like_input(per_pair),

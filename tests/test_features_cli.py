@@ -23,6 +23,10 @@ def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def run(command, *more):
+    return main([*command.split(), *more])
+
+
 def clusters(path):
     with open(path, encoding="utf-8") as file:
         return np.array([int(row["cluster"]) for row in csv.DictReader(file)])
@@ -54,14 +58,14 @@ def test_patients_differ_from_controls_in_their_features_alone():
 def test_the_report_names_the_map_and_shows_exemplars(tmp_path):
     np.save("x.npy", X.numpy())
     np.save("new.npy", NEW.numpy())
-    assert main("fit x.npy -k 2 --features kernels --stability 2 --out out".split()) == 0
+    assert run("fit x.npy -k 2 --features kernels --stability 2 --out out") == 0
     labels, page = clusters("out/labels.csv"), (tmp_path / "out/report.html").read_text("utf-8")
     assert metrics.clustering_error(Y, labels) == 0 and "random kernels pass a level" in page
     figures = {path.name for path in tmp_path.glob("out/figure_*")}
     assert figures == {"figure_exemplars.pdf", "figure_held_out_scores.pdf"}
     listed = re.findall(r"<td>(\d)</td><td>([\d, ]+)</td></tr>", page.split("Most typical")[1])
     assert [set(labels[[*map(int, rows.split(","))]]) for _, rows in listed[:2]] == [{0}, {1}]
-    assert main("predict out new.npy --out new.csv".split()) == 0
+    assert run("predict out new.npy --out new.csv") == 0
     assert clusters("new.csv").tolist() == torchdeem.load("out/model.pt").predict(NEW).tolist()
 
 
@@ -74,15 +78,15 @@ def test_pictures_of_any_sizes_are_encoded_once(encoder_folder, tmp_path, monkey
         for i in range(count):
             pixels = rng.integers(60, size=(*rng.integers(12, 50, 2), 3)) + 190 * np.eye(3)[i % 2]
             Image.fromarray(pixels.astype("u1")).save(f"{folder}/{i}.png")
-    assert main([*"fit photos -k 2 --out out --features".split(), str(encoder_folder)]) == 0
+    assert run("fit photos -k 2 --out out --features", str(encoder_folder)) == 0
     labels, said = clusters("out/labels.csv"), capsys.readouterr().out
     assert metrics.clustering_error(Y[:40], labels) == 0 and sum(seen) == 40
     assert "Encoding" in said and "the embedding of the encoder" in said
-    assert main("predict out new --out new.csv".split()) == 0
+    assert run("predict out new --out new.csv") == 0
     assert clusters("new.csv").tolist() == labels[:4].tolist()
 
 
 def test_an_unknown_map_is_explained(capsys):
     np.save("x.npy", X.numpy())
-    assert main("fit x.npy -k 2 --features wavelets --out out".split()) == 1
+    assert run("fit x.npy -k 2 --features wavelets --out out") == 1
     assert "auto, normalize, scattering, kernels" in capsys.readouterr().err

@@ -11,6 +11,7 @@ from .._data.coding import encode
 from .._data.grid import read_mask
 from .._data.inputs import ArrayReader, Reader, open_reader
 from .._data.names import arranged_sample
+from .._data.per_row import check_order
 from .._data.ranks import Ranks
 from .._data.row_ids import by_row_id
 from .._data.source import PerRow, Source
@@ -143,6 +144,7 @@ def _step(estimator: Estimator, last: Fitted, batch: Source, settings: Settings)
         with fitting.computing(batch.device):  # The centred rows save a second pass over X.
             labels = outputs.labels(outputs.logits(now.model)[0](rows.held))
         values["labels_"] = state.ordinary(labels.to(batch.reader.device))
+        check_order(batch.reader)
     if now.method != so_far.method:
         values |= {"method_": now.method, "_reason": "by the running statistics of a stream"}
     return Fitted(now.model, last.grid, now.regression), axes, values

@@ -16,6 +16,8 @@ from torch.utils.data import DataLoader, WeightedRandomSampler
 import torchdeem
 from torchdeem import DEEM, FitWarning
 from torchdeem._data import mapped
+from torchdeem._search.features import Cut, Proposal
+from torchdeem._search.grouping import Grouping
 from torchdeem.datasets import simulate
 from torchdeem.features import Normalize, Pretrained, RandomKernels, Scattering
 from torchdeem.metrics import clustering_error
@@ -199,6 +201,15 @@ def test_auto_keeps_the_entries_where_a_few_of_them_differ():
     for data in (x, simulate("M1", shuffle=False, random_state=0).X):
         automatic, plain = fit("auto", data), fit(None, data)
         assert automatic.features_ is None and torch.equal(automatic.coef_, plain.coef_)
+
+
+@pytest.mark.parametrize(
+    ("method", "own_gap", "maps_gap", "expected"),
+    [("graph", 0, -5, True), ("graph", 3, -5, False), ("graph", 3, 1, True), ("gap", 3, 2, False)],
+)
+def test_a_gap_in_the_entries_gives_way_only_to_a_gap(method, own_gap, maps_gap, expected):
+    plain = Grouping(method, "scan", 2, Y, significant=True, gap=own_gap)
+    assert Proposal(Normalize(), 2, Cut(0.5, maps_gap, 0.01)).may_displace(plain) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -62,9 +62,12 @@ class Proposal:
     def may_displace(self, plain: Grouping) -> bool:
         """Tell whether to try it against the significant answer for the entries.
 
-        A difference in a few entries shows in no graph, so only a wider gap displaces one.
+        A difference in a few entries shows in no graph, so only a wider gap displaces one. And
+        clusters with a clear gap never give way to a cut that has none.
         """
-        return plain.method == "graph" or self.cut.gap > max(plain.gap, critical_gap(self.k))
+        if plain.method != "graph":
+            return self.cut.gap > max(plain.gap, critical_gap(self.k))
+        return self.cut.gap > 0 or plain.gap < critical_gap(plain.k)
 
 
 def examples(source: Source) -> Rows:

@@ -72,7 +72,8 @@ def test_kernels_match_a_loop_over_convolutions():
             assert np.allclose(spread.sum(1), 0) and spread.any(1).sum() == 2
             response = sum(np.correlate(z[i, c], spread[c], "same") for c in range(3))
             expected[i, d, j] = (response > float(kernels.levels[d, j])).mean()
-    np.testing.assert_allclose(kernels(x), expected.reshape(5, -1))
+    variances = expected.var(0) + 0.01 * expected.var(0).mean() + 1e-8
+    np.testing.assert_allclose(kernels(x), (expected / variances**0.5).reshape(5, -1))
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
@@ -96,6 +97,12 @@ def test_units_do_not_matter_and_many_channels_become_few(kind):
 def test_gradients_match_finite_differences(kind):
     x = noise(2, 8, 9).requires_grad_()
     assert torch.autograd.gradcheck(kind(), x, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", [Scattering, RandomKernels])
+def test_a_wild_sample_teaches_nothing(kind):
+    x = noise(12, 32)
+    assert torch.equal(kind().fit(torch.cat([x, 1e6 * x[:1]]))(x), kind()(x))
 
 
 def test_a_blank_sample_has_a_finite_gradient():
@@ -161,7 +168,7 @@ def test_an_encoder_gives_its_own_embedding_and_is_stored_by_name(encoder_folder
     expected = (own / own.norm(dim=1, keepdim=True)).detach()
     for twin in (encoder, copy.deepcopy(encoder), pickle.loads(pickle.dumps(encoder))):
         torch.testing.assert_close(twin(pictures), expected)
-    torch.testing.assert_close(encoder(pictures.permute(0, 3, 1, 2)), expected)
+    torch.testing.assert_close(encoder(pictures.permute(0, 3, 1, 2) / 255), expected)
     assert not encoder.state_dict() and encoder(torch.ones(2, 40, 25)).shape == (2, 16)
     with pytest.raises(ValueError, match="grey or RGB"):
         encoder(torch.ones(2, 40))

@@ -132,6 +132,8 @@ class FittedModule(wrappers.LateBuffers):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         fn = never_half(fn)
+        if fn(self._place.float()).is_mps:  # It has no float64.
+            self.float()
         before, self._place = self._place, fn(self._place)
         if (before.device, before.dtype) != (self._place.device, self._place.dtype):
             vars(self).pop("_memory", None)  # A stream goes on from the model alone.

@@ -91,7 +91,7 @@ def _judged(found: Grouping, z: Tensor, count: int, *, is_given: bool) -> Groupi
         are_apart=apart > _SOUND,
         is_final=count > FEW and excess < _NORMAL and (significant or is_given),
         is_clear=least > 2 * APART,
-        unresolved=int(blended),
+        unresolved=int(blended) if is_given else 0,
     )
     return replace(found, tried=[found.candidate("share apart", apart)])
 

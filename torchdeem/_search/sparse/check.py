@@ -71,7 +71,7 @@ def check_model(x: Tensor, dims: Dims, labels: Tensor, k: int) -> tuple[Figures,
     return figures, Searchable(found.x, found, max(1, after.overlap)) if after.nearly else None
 
 
-def are_uncorrelated(x: Tensor, labels: Tensor, k: int, most: float = _HOPELESS) -> bool:
+def are_uncorrelated(x: Tensor, labels: Tensor, k: int, most: float = _OVERLAP) -> bool:
     """Tell whether an entry's squared correlations within the clusters sum to at `most` so much."""
     x, labels = x[: 2 * _PROBE_ROWS], labels[: 2 * _PROBE_ROWS]
     residuals = x - group_means(x, labels, k, None)[1][labels]

@@ -147,6 +147,16 @@ def test_covariates_and_controls_act_on_the_features(features):
     assert model.severity(healthy).max() < 0.5 < model.severity(NEW).min()
 
 
+def test_a_model_adapts_to_a_new_site_through_its_map():
+    site = np.repeat(["A", "B", "C"], 30)
+    x = X + torch.tensor(site == "C")[:, None]
+    model = DEEM(2, features="scattering", random_state=0)
+    adapted = model.fit(x[:60], covariates={"site": site[:60]}).adapted(
+        x[60:], covariates={"site": site[60:]}
+    )
+    assert clustering_error(Y, adapted.predict(x, {"site": site})) == 0
+
+
 def test_a_built_in_map_is_stored_in_every_form(model, tmp_path):
     model.save(tmp_path / "model.pt")
     fresh, average = DEEM(), AveragedModel(DEEM(), use_buffers=True)

@@ -55,11 +55,12 @@ def adapted(estimator: Self, X: Any, covariates: Any, reference: Any) -> Self:
     regression = _widened(fitted.regression, new, levels)
     fitted = replace(fitted, regression=regression)
 
-    dims = tuple(estimator.center_.shape)
+    dims = estimator._sample_shape
     reader = open_reader(X, arguments.batch_key(estimator.batch_key), names=estimator._names)
     check_dims(reader.dims or dims, dims, type(estimator).__name__)
     weight = None if controls is None else controls.double()
-    data = fitting.Data(reader, PerRow(weight, covariates=z), estimator.mask_, coding)
+    per_row = PerRow(weight, covariates=z)
+    data = fitting.Data(reader, per_row, estimator.mask_, coding, estimator.features_)
     source = fitting.source_of(estimator, data, Ranks(), fitted)
     with fitting.computing(source.device):
         regression = _estimated(source, fitted, new, _expected(estimator, controls is not None))

@@ -23,6 +23,8 @@ _MEANINGS = {
     "pretrained": "the embedding of the encoder {name}",
     "module": "the outputs of a {name} module",
 }
+_LEARNED = ("layout", "centre", "mixing", *Scattering.learned, *RandomKernels.learned)
+BUFFERS = tuple(f"{NAME}.{name}" for name in _LEARNED)  # that a fit may give a model
 
 Record = dict[str, Any]  # A map's "kind" and "arguments", and the "shape" that it takes, as JSON.
 

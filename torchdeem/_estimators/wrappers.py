@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
 
-from . import state
+from . import maps, state
 
 
 class LateBuffers(nn.Module):
@@ -39,7 +39,8 @@ def _on_wrapping(wrapper: nn.Module, name: str, wrapped: nn.Module | None) -> No
     paths = list(_estimators(wrapped))
     if isinstance(wrapper, DistributedDataParallel):
         # On every forward pass it would copy the first rank's buffers over each rank's own fit.
-        names = (f"{path}.{name}".lstrip(".") for path in paths for name in state.BUFFERS)
+        buffers = (*state.BUFFERS, *maps.BUFFERS)
+        names = (f"{path}.{name}".lstrip(".") for path in paths for name in buffers)
         wrapper.parameters_to_ignore.update(names)
     elif paths and isinstance(wrapper, AveragedModel):
         vars(wrapper)["update_parameters"] = partial(update_average, wrapper)

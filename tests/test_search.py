@@ -120,3 +120,10 @@ def test_the_bar_names_its_stage_and_reaches_the_end(capsys):
     fit(blobs()[0], verbose=True)
     last = capsys.readouterr().err.split("\r")[-1]
     assert "100%" in last and "done" in last
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strongly_correlated_noise_is_one_cluster(seed):
+    walks = noise(80, 2, 40, seed=seed).cumsum(2)
+    mixed = noise(150, 30, seed=seed) @ noise(30, 30, seed=9)
+    assert fit(walks, range(1, 6)).n_clusters_ == fit(mixed, range(1, 6)).n_clusters_ == 1

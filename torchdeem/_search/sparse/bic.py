@@ -18,11 +18,12 @@ from ..._algebra.modes import Factors
 from ..._algebra.moments import mode_scatters, scaled_by_trace, within_sums
 from ..._algebra.screened_lasso import WorkingSet
 from ..._data.source import Chunk
-from ...nn import Statistics
+from ...nn import MomentMStep, Statistics, WhitenedMStep
 from ...nn._sparse import COEFFICIENT_COST, free_coefficients
 from ..em.loop import Run
 from ..em.passes import ONE_CLUSTER, Maximizer, Posterior
 
+_SLIGHT = 0.1  # the fading below which a mode with enough fibres can do without
 _MILD = 0.05  # the variance between clusters, for each fibre, up to which first order is enough
 
 
@@ -87,6 +88,22 @@ def _deviance(maximizer: Maximizer, run: Run, final: bool) -> Tensor:
     return (own - one) * source.p * source.total + 2 * labelling
 
 
+def _judging_step(maximizer: Maximizer) -> MomentMStep:
+    """Make the M-step at which likelihoods are compared, without the fading that is not needed.
+
+    Fading adds a share of the variances to every direction. Under strong correlations, any cut
+    would lower those variances, and so seem to explain the directions that hardly vary.
+    """
+    m_step, source = maximizer.m_step, maximizer.source
+    if not isinstance(m_step, WhitenedMStep) or not m_step.fading:
+        return m_step
+    fading = [
+        0.0 if amount < _SLIGHT and source.n * source.p > 2 * size**2 else amount
+        for amount, size in zip(m_step.fading, source.dims, strict=True)
+    ]
+    return WhitenedMStep(fading=fading)
+
+
 def _log_volume(
     maximizer: Maximizer, found: Statistics, missed: Tensor, posterior: Posterior | None
 ) -> Tensor:
@@ -99,7 +116,7 @@ def _log_volume(
     source, whitening = maximizer.source, maximizer.whitening
     assert whitening is not None
     scatters = map(torch.add, found.scatters, mode_scatters(missed, source.dims, whitening))
-    mixture = maximizer.m_step.update(replace(found, scatters=tuple(scatters)))
+    mixture = _judging_step(maximizer).update(replace(found, scatters=tuple(scatters)))
     fitted = Kronecker(mixture.covariances)
 
     def squares(rows: Tensor) -> Factors:

@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-from dataclasses import is_dataclass
 
 import numpy as np
 import pytest
@@ -31,12 +30,16 @@ def own_methods(kind):
         if name[0] != "_"
         and method.__module__.startswith("torchdeem")
         and "<locals>" not in method.__qualname__
-        and (name == "forward" or not any(hasattr(base, name) for base in foreign_bases(kind)))
+        and not is_described_elsewhere(kind, name)
     }
 
 
-def foreign_bases(kind):
-    return [base for base in kind.__mro__ if not base.__module__.startswith("torchdeem")]
+def is_described_elsewhere(kind, name):
+    """As in torch, a class's `Shape` stands for its `forward`."""
+    if name == "forward":
+        return "Shape:" in kind.__doc__
+    others = [base for base in kind.__mro__ if not base.__module__.startswith("torchdeem")]
+    return any(hasattr(base, name) for base in others)
 
 
 METHODS = {
@@ -57,11 +60,11 @@ def test_arguments_and_results_are_described(name):
         return
     signature = inspect.signature(each)
     shared = inspect.signature(DEEM).parameters if each is TensorGMM else ()
-    wanted = [p for p in signature.parameters if p != "self" and p not in shared]
+    wanted = [p for p in signature.parameters if p not in ("self", "args", "kwargs", *shared)]
     assert [p for p in wanted if f"{p}:" not in text] == []
     if inspect.isfunction(each) and signature.return_annotation not in (None, "None"):
         assert "Returns:" in text
-    if inspect.isclass(each) and issubclass(each, torch.nn.Module) and not is_dataclass(each):
+    if inspect.isclass(each) and issubclass(each, torch.nn.Module):
         assert "Shape:" in text or "Returns:" in inspect.getdoc(each.forward)
 
 

@@ -1,7 +1,6 @@
 """The built-in feature maps, against computations in NumPy that share no code with them."""
 
 import copy
-import doctest
 import itertools
 import pickle
 import sys
@@ -11,7 +10,6 @@ import pytest
 import torch
 from device_check import GPU, fake_gpu
 
-from torchdeem import _segment, features
 from torchdeem.features import Normalize, Pretrained, RandomKernels, Scattering
 from torchdeem.features._order import ordered_modes
 
@@ -180,13 +178,3 @@ def test_a_missing_encoder_or_extra_says_how_to_get_it(encoder_folder, tmp_path,
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(ImportError, match=r"torchdeem\[pretrained\]"):
         Pretrained(encoder_folder)
-
-
-@pytest.mark.parametrize(
-    "owner", [*(getattr(features, name) for name in features.__all__), _segment.segment]
-)
-def test_the_examples_in_the_docstrings_run(owner):
-    if owner is Pretrained:
-        pytest.importorskip("transformers")
-    (test,) = [each for each in doctest.DocTestFinder().find(owner) if each.examples]
-    assert not doctest.DocTestRunner().run(test).failed

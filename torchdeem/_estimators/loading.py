@@ -22,6 +22,9 @@ def load(path: str | os.PathLike[str], *, features: nn.Module | None = None) -> 
         features: The module of your own that the model was fitted with, since a file holds no
             code; or a `Pretrained` encoder, if the one that the file names lies elsewhere now.
 
+    Returns:
+        The model, whichever version of torchdeem wrote it.
+
     Examples:
         >>> X = datasets.simulate("M3", random_state=0).X
         >>> model = DEEM(3, random_state=0).fit(X)

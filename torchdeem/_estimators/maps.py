@@ -86,7 +86,7 @@ def recipe(module: Any) -> Record:
     """Return what `built` needs in order to make an unfitted map like `module`."""
     if (kind := kind_of(module)) == "module":
         return {"kind": kind, "arguments": {"name": type(module).__name__}}
-    return {"kind": kind, "arguments": module.arguments()}
+    return {"kind": kind, "arguments": module._arguments()}
 
 
 def built(record: Record) -> nn.Module:

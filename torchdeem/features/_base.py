@@ -61,7 +61,10 @@ class OrderedMap(nn.Module):
         self.modes_: Dims = ()
 
     def fit(self: Self, X: Any) -> Self:
-        """Learn the ordered modes and the units from the samples `X` (n, p1, ..., pM).
+        """Learn the ordered modes and the units from some samples.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
 
         Returns:
             The map itself.
@@ -107,12 +110,12 @@ class OrderedMap(nn.Module):
         """Have the map learn anew from the next batch that it sees."""
         self.shape_, self.modes_ = (), ()
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.arguments().items())
+        return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
 
     def _learn(self, signals: Tensor) -> dict[str, Tensor]:
         """Return the subclass's buffers, given centred `signals` (n, c, ...) of unit scale."""

@@ -68,7 +68,7 @@ class RandomKernels(OrderedMap):
             raise TypeError(f"random_state is {random_state!r}; pass an int, which can be saved.")
         self.random_state: int = int(random_state)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""
         names = ("modes", "n_kernels", "channels", "random_state")
         return {name: getattr(self, name) for name in names}

@@ -30,6 +30,6 @@ class Normalize(nn.Module):
         rows = rows / rows.detach().abs().amax(1, keepdim=True).clamp_min(tiny)
         return nn.functional.normalize(rows, dim=1).view(x.shape)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """Return what makes a map like this one, which is nothing."""
         return {}

@@ -78,7 +78,7 @@ class Pretrained(nn.Module):
             parts.append(_embedding(encoder(pixel_values=(part - mean) / deviation)))
         return normalize(torch.cat(parts), dim=1).to(x.dtype)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """Return what makes a map like this one."""
         return {"name": self.name, "size": self.size, "white": self.white}
 

@@ -60,7 +60,7 @@ class Scattering(OrderedMap):
         super().__init__(modes, channels)
         self.cells = positive("cells", cells)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """Return what makes an unfitted map like this one."""
         return {"modes": self.modes, "cells": self.cells, "channels": self.channels}
 

@@ -42,6 +42,12 @@ class Significance:
             one is small, there are overlapping clusters or a continuum.
         held_out_rows: (m,) the row of `X` of each held-out score.
         symmetric: Whether the samples are symmetric matrices, whose edges were each tested once.
+
+    Examples:
+        >>> X = torch.randn(60, 4, 5) + 4 * (torch.arange(60) % 2)[:, None, None]
+        >>> test = metrics.significance(DEEM(2).fit(X), X)
+        >>> test.p_value < 0.05, test.differs.shape
+        (True, torch.Size([4, 5]))
     """
 
     p_value: float

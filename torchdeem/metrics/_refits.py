@@ -31,14 +31,24 @@ _SUBSAMPLE_SHARE = 0.8  # With less, a study of 30 scans is too small to find it
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """How well refits agree with a model. The arrays are of the kind that `predict` gives."""
+    """How well refits agree with a model. The arrays are of the kind that `predict` gives.
 
-    overall: float  # the mean adjusted Rand index with the model's labels
-    per_cluster: Any  # (K,): the mean Jaccard index with the cluster's match in each refit
-    per_sample: (
-        Any  # (n,): the share of refits that leave the sample in its cluster (NaN: a control)
-    )
-    per_entry: Any  # (p1, ..., pM): the share of refits whose rule uses the entry
+    Attributes:
+        overall: The mean adjusted Rand index with the model's labels.
+        per_cluster: (K,) the mean Jaccard index with the cluster's match in each refit.
+        per_sample: (n,) the share of refits that leave a sample in its cluster; NaN for a control.
+        per_entry: (p1, ..., pM) the share of refits whose rule uses an entry.
+
+    Examples:
+        >>> X = torch.randn(60, 4, 5) + 4 * (torch.arange(60) % 2)[:, None, None]
+        >>> metrics.stability(DEEM(2).fit(X), X, n_resamples=3).overall
+        1.0
+    """
+
+    overall: float
+    per_cluster: Any
+    per_sample: Any
+    per_entry: Any
 
 
 def stability(

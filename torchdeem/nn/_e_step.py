@@ -87,7 +87,14 @@ class PenalizedEStep(nn.Module):
         return self._checked_rule(mixture._promoted(dtype))(X)
 
     def coefficients(self, mixture: TensorNormalMixture) -> Tensor:
-        """Return B, of shape (..., K, p1, ..., pM). The paper's is zero for cluster 0."""
+        """Solve for the coefficients alone.
+
+        Args:
+            mixture: The mixtures.
+
+        Returns:
+            B, of shape (..., K, p1, ..., pM). The paper's is zero for cluster 0.
+        """
         self._batch(mixture)
         return self._checked_rule(mixture).coef
 

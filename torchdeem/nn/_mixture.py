@@ -70,11 +70,25 @@ class TensorNormalMixture(nn.Module):
         return batch_shape(weights=self.weights.shape[:-1], means=means, **factors)
 
     def forward(self, X: Tensor) -> Tensor:
-        """The (..., n, K) log posterior of `X` (n, p1, ..., pM)."""
+        """Apply the exact posterior.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+
+        Returns:
+            (..., n, K) log responsibilities.
+        """
         return self._evaluate(X, lambda density, x: density.logits(x).log_softmax(1).mT)
 
     def log_prob(self, X: Tensor) -> Tensor:
-        """The (..., n) log density of `X` (n, p1, ..., pM)."""
+        """Evaluate the density.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+
+        Returns:
+            (..., n) log densities.
+        """
         return self._evaluate(X, lambda density, x: density.log_joint(x).logsumexp(1))
 
     def extra_repr(self) -> str:

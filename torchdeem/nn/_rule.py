@@ -51,7 +51,14 @@ class LinearRule(nn.Module):
         self.solver = solver
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the (..., n, K) log responsibilities of `X` (n, p1, ..., pM)."""
+        """Apply the rule.
+
+        Args:
+            X: (n, p1, ..., pM) samples.
+
+        Returns:
+            (..., n, K) log responsibilities.
+        """
         x = sample_rows(X, self.coef, self.intercept.ndim)
         with full_precision(x.device):
             if self.center is not None:

@@ -28,6 +28,11 @@ class Clustering(NamedTuple):
         log_responsibilities: (B, n, K).
         means: (B, K, p1, ..., pM). An empty cluster has the mean of its problem.
         coef: (B, K, p1, ..., pM) the slopes of the logits, in the units of the data.
+
+    Examples:
+        >>> labels, log_responsibilities, means, coef = BatchedDEEM(2)(torch.randn(3, 40, 5))
+        >>> means.shape
+        torch.Size([3, 2, 5])
     """
 
     labels: Tensor

@@ -220,7 +220,7 @@ def test_too_few_distinct_samples_warn(make, distinct, message, rows):
 def test_a_model_other_than_the_one_asked_for_warns(method):
     X = blobs(gap=1.5)[0]
     for arguments, data, message in [
-        ({"n_clusters": 15}, noise(200, 5, 4), "empty"),
+        ({"n_clusters": 15}, noise(200, 5, 4), "Ask for fewer clusters"),
         ({"penalty": 1e4}, X, "no entry is selected"),
         ({"max_iter": 1, "tol": 1e-12}, X, "did not converge"),
     ]:

@@ -166,7 +166,7 @@ def test_a_built_in_map_is_stored_in_every_form(model, tmp_path):
     loaded = torchdeem.load(tmp_path / "model.pt")
     for twin in (loaded, fresh, average.module, pickle.loads(pickle.dumps(model))):
         torch.testing.assert_close(twin(NEW), model(NEW))
-        assert twin.summary() == model.summary()
+        assert model.summary().startswith(twin.summary())  # Alternatives are not saved.
     assert loaded.features == model.features and fresh.features is not None
     fresh.load_state_dict(DEEM(1).fit(X).state_dict())
     assert fresh.features_ is None

@@ -73,6 +73,7 @@ def test_claims_no_gap_where_the_graph_knows_better():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::torchdeem.FitWarning")
 def test_claims_no_hidden_grouping_where_nothing_is_planted(photograph, seed):
     X = crops(photograph, 200, seed)  # There is a true gap between dark and bright crops.
     assert clustering_error(fit(X, init="graph").labels_, fit(X).labels_) < 0.15

@@ -96,6 +96,20 @@ def test_models_of_version_three_still_open():
         assert model.method_ is None
 
 
+def test_models_of_version_four_still_open():
+    kept = pickle.loads((SAVED / "version4_models.pkl").read_bytes())
+    X, z, fresh, head = kept["X"], kept["covariates"], DEEM(), torchdeem.nn.OnlineDEEM(2, (3, 4))
+    fresh.load_state_dict(kept["state_dict"])
+    for model in (torchdeem.load(SAVED / "version4_deem.pt"), kept["model"], fresh):
+        torch.testing.assert_close((model(X, z), model.outlier_scores(X, z)), kept["outputs"])
+        assert model.method_ == kept["method"] and list(model.covariate_curves_) == ["age"]
+    for model in (torchdeem.load(SAVED / "version4_features.pt"), kept["mapped"]):
+        torch.testing.assert_close(model(X), kept["mapped_outputs"])
+    head.load_state_dict(kept["head_state"])
+    for each in (head.eval(), kept["head"]):
+        torch.testing.assert_close(each(X), kept["head_outputs"])
+
+
 def test_outlier_scores_are_stored_and_older_models_say_how_to_get_them(make, tmp_path):
     X, fresh = blobs()[0], make()
     model = make().fit(X)

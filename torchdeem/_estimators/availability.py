@@ -1,7 +1,6 @@
 """Methods that only a model with a linear rule has, so that `hasattr` tells scikit-learn."""
 
 from collections.abc import Callable
-from types import MethodType
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,7 +15,7 @@ class _RuleMethod:
             return self._function
         if not model._has_rule():
             raise AttributeError('With covariance="separate", there is no transform.')
-        return MethodType(self._function, model)
+        return self._function.__get__(model)
 
 
 def needs_rule(function: Function) -> Function:

@@ -25,6 +25,7 @@ FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search c
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _SAME = 0.8  # and to be the same
 _MOST_ALTERNATIVES = 3
+_NO_GAP = -1.0  # A cut this far below a gap may go through a cloud. Lower tells no more.
 _MARGIN = 4.0  # standard errors by which a gap must pass the answer that it displaces
 
 
@@ -144,12 +145,12 @@ def _displaces(gap: Grouping, incumbent: Grouping, others: list[Grouping]) -> bo
 
 def _evidence(found: Grouping) -> float:
     """Combine the K - 1 borders by Stouffer's method. Each is at least as wide as the weakest."""
-    return found.gap * math.sqrt(found.k - 1)
+    return max(found.gap * math.sqrt(found.k - 1), _NO_GAP)
 
 
 def _refines(one: Grouping, other: Grouping) -> bool:
-    """Tell whether `one` divides the clusters of the `other` further, at real gaps."""
-    return one.k > other.k > 1 and one.significant and one.gap > 0 and _contains(one, other)
+    """Tell whether `one` divides the `other` further, and not through the cores of its clusters."""
+    return one.k > other.k > 1 and one.significant and one.gap > _NO_GAP and _contains(one, other)
 
 
 def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:

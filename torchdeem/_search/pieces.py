@@ -74,8 +74,10 @@ def _judged(found: Grouping, z: Tensor, count: int, *, is_given: bool) -> Groupi
     labels = found.labels
     sizes, means = group_means(z, labels, count, None)
     neighbours, distances = nearest_borders(z, labels, means, means)
-    costs = deviance_costs(sizes, means).gather(1, neighbours[:, None])[:, 0]
-    distances = distances * _real_share(sizes, means) * (costs > noise_deviance(z.shape[1]))
+    distances = distances * _real_share(sizes, means)
+    if count > FEW:  # Many small pieces of noise seem far apart, but a merge would not miss them.
+        costs = deviance_costs(sizes, means).gather(1, neighbours[:, None])[:, 0]
+        distances = distances * (costs > noise_deviance(z.shape[1]))
     # A few clusters must each lie apart. Among many, normal residuals say that the model holds.
     sound = (distances > (APART if count <= FEW else 2 * BLENDED)) & (sizes >= FEWEST_ROWS)
     share = sound.to(z.dtype).min() if count <= FEW else (sizes * sound).sum() / len(z)

@@ -78,7 +78,7 @@ def with_intercepts(coef: Tensor, weights: Tensor, means: Tensor, n: float | Ten
 def free_coefficients(work: WorkingSet, penalty: Tensor, n: float | Tensor) -> Tensor:
     """Count the (R,) parameters that BIC charges the rules of `work` for, on `n` rows."""
     used, directions = work.u.any(1), work.u.shape[1]
-    entries, rank = used.sum(1), work.rank
+    entries, rank = used.sum(1, dtype=work.u.dtype), work.rank
     # The first direction pays for finding its entries, which costs less along shared fibres.
     first = (work.thresholds[:, 0] * used).sum(1) / penalty
     free = first + (rank - 1).relu() * entries + rank * (directions - rank)

@@ -238,7 +238,7 @@ def test_the_number_of_clusters_may_be_left_open(capsys):
     assert clustering_error(y, clusters("o/labels.csv")) == 0
     assert "4 clusters" in capsys.readouterr().out
     assert {row["stability"] for row in rows("o/labels.csv")} == {"1.000"}
-    assert "chosen from the data as 4" in Page(Path("o/report.html")).text
+    assert "the result was 4" in Page(Path("o/report.html")).text
     assert run("predict o x.npy --out again.csv") == 0
     assert clusters("again.csv") == clusters("o/labels.csv")
     model = torchdeem.load("o/model.pt")

@@ -137,7 +137,8 @@ def _displaces(gap: Grouping, incumbent: Grouping, others: list[Grouping]) -> bo
     It must be wider by a clear margin. That is out of reach in few rows, so it is also enough that
     the same clusters lie plainly apart as pieces, while the incumbent has a border without a gap.
     """
-    if _evidence(gap) >= _evidence(incumbent) + _MARGIN:
+    margin = _MARGIN * math.sqrt(max(1, incumbent.k / gap.k))  # It would give up clusters too.
+    if _evidence(gap) >= _evidence(incumbent) + margin:
         return True
     is_confirmed = any(each.are_apart and _contains(gap, each, _SAME) for each in others)
     return is_confirmed and incumbent.gap < critical_gap(incumbent.k) / 2
@@ -149,8 +150,8 @@ def _evidence(found: Grouping) -> float:
 
 
 def _refines(one: Grouping, other: Grouping) -> bool:
-    """Tell whether `one` divides the `other` further, and not through the cores of its clusters."""
-    return one.k > other.k > 1 and one.significant and one.gap > _NO_GAP and _contains(one, other)
+    """Tell whether `one` divides the clusters of the `other` further, at real gaps."""
+    return one.k > other.k > 1 and one.significant and one.gap > 0 and _contains(one, other)
 
 
 def _alternatives(best: Grouping, found: list[Grouping]) -> tuple[Grouping, ...]:

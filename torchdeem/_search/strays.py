@@ -139,8 +139,8 @@ def _halves(x: Tensor, labels: Tensor, rule: Rule, means: Tensor) -> Pairs:
     order = distances.argsort().tolist()
     neighbour, distance = neighbours.tolist(), distances.tolist()
     whole = [each for each in distance if each >= 2 * BLENDED]
-    all_overlap = not whole and sum(each >= BLENDED for each in distance) > 2
-    if all_overlap or sum(each > APART for each in whole) < _SOUND * len(whole):
+    many_overlap = sum(BLENDED <= each < 2 * BLENDED for each in distance) > max(2, len(whole))
+    if many_overlap or sum(each > APART for each in whole) < _SOUND * len(whole):
         return []
     pairs: Pairs = []
     taken: set[int] = set()

@@ -27,7 +27,7 @@ class Significance:
     """The result of `significance` or `replication`. Arrays are of the kind that `predict` gives.
 
     Attributes:
-        p_value: Against the hypothesis that some pair of clusters has one mode, whatever the law.
+        p_value: Against the hypothesis that some pair of clusters has one peak, whatever the law.
         per_pair: (K, K) the same for each pair.
         p_reference: With controls, against the hypothesis that the patients are like them.
         effects: (K, p1, ..., pM) each cluster's difference from the rest, or from the controls, in

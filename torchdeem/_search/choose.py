@@ -25,8 +25,8 @@ FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search c
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _SAME = 0.8  # and to be the same
 _MOST_ALTERNATIVES = 3
-_NO_GAP = -1.0  # A cut this far below a gap may go through a cloud. Lower tells no more.
-_MARGIN = 4.0  # standard errors by which a gap must pass the answer that it displaces
+_MARGIN = 4.5  # standard errors by which a gap must pass the answer that it displaces
+_NEAR = 3.0  # standard errors within which a gap backs the graph's cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def _backed(one: Grouping, found: list[Grouping]) -> Grouping:
     That test shows that the rows are not one cluster, and a cut has less power to show it.
     """
     gaps = [each for each in found if each.method == "gap" and each.k == one.k and each.significant]
-    is_backed = one.method == "graph" and gaps and _evidence(gaps[0]) < _evidence(one) + _MARGIN - 1
+    is_backed = one.method == "graph" and gaps and _evidence(gaps[0]) < _evidence(one) + _NEAR
     return replace(one, significant=True) if is_backed else one
 
 
@@ -146,7 +146,7 @@ def _displaces(gap: Grouping, incumbent: Grouping, others: list[Grouping]) -> bo
 
 def _evidence(found: Grouping) -> float:
     """Combine the K - 1 borders by Stouffer's method. Each is at least as wide as the weakest."""
-    return max(found.gap * math.sqrt(found.k - 1), _NO_GAP)
+    return found.gap * math.sqrt(found.k - 1)
 
 
 def _refines(one: Grouping, other: Grouping) -> bool:

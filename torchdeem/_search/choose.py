@@ -25,7 +25,7 @@ FEW = tuple(range(1, 7))  # the numbers of clusters that EM and the gap search c
 _CONTAINS = 0.6  # the share of one grouping that another must explain, to make it no alternative
 _SAME = 0.8  # and to be the same
 _MOST_ALTERNATIVES = 3
-_MARGIN = 4.5  # standard errors by which a gap must pass the answer that it displaces
+_MARGIN = 4.4  # standard errors by which a gap must pass the answer that it displaces
 _NEAR = 3.0  # standard errors within which a gap backs the graph's cut
 
 

@@ -47,6 +47,7 @@ def problem(seed=0):
     return X, torch.eye(3).double()[y] * 0.7 + 0.1
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace dataclasses.")
 def test_a_loop_of_the_steps_compiles_whole(loop):
     torch.compiler.reset()
     compiled = torch.compile(loop, fullgraph=True, backend="eager")

@@ -110,6 +110,7 @@ def test_it_never_waits_and_its_operations_do_not_depend_on_the_batch(dims):
     assert totals[0] == totals[1]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace dataclasses.")
 def test_it_compiles_whole():
     X, layer = (
         stacked(blobs(30, (4, 3), seed=seed) for seed in range(2))[0],

@@ -109,6 +109,7 @@ def test_training_never_waits_for_the_device(dims, balanced):
     assert not counts.syncs.total()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace dataclasses.")
 def test_it_compiles_whole_and_learns_the_same():
     X = far_apart([30] * 3, (4, 3))[0].double().requires_grad_()
     eager, head = OnlineDEEM(3, (4, 3)).double(), OnlineDEEM(3, (4, 3)).double()

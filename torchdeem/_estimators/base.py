@@ -18,7 +18,6 @@ from .._data.row_ids import by_row_id
 from .._errors import OrderWarning, unformed
 from ..nn import TensorNormalMixture
 from . import adapting, arguments, fitting, maps, outputs, quantiles, saving, state, streaming
-from .availability import needs_rule
 from .hierarchy import linkage_of
 from .prediction import evaluate, weighted_mean
 from .scikit_learn import ScikitLearnEstimator
@@ -143,7 +142,6 @@ class MixtureEstimator(ScikitLearnEstimator):
         labels = self.fit(X, y, **fit_arguments).labels_
         return labels.numpy() if self._gave_numpy else labels
 
-    @needs_rule
     def fit_transform(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
         """Fit, then `transform` the same samples.
 
@@ -274,7 +272,6 @@ class MixtureEstimator(ScikitLearnEstimator):
         prepare = partial(outputs.severity, origin=origin)
         return evaluate(self, X, covariates, prepare, outputs.unchanged)
 
-    @needs_rule
     def transform(self, X: Any, covariates: Any = None) -> Any:
         """Give canonical discriminant coordinates, in which to plot or search the samples.
 

@@ -1,7 +1,7 @@
 """The tensor normal mixture by standard EM."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -69,6 +69,27 @@ class TensorGMM(MixtureEstimator):
         self.batch_size = batch_size
         self.verbose = verbose
         self.batch_key = batch_key
+
+    # As properties these can be absent, which is how scikit-learn asks whether a model transforms.
+
+    @property
+    def transform(self) -> Callable[..., Any]:
+        """The `transform` of `DEEM`, which a model with separate covariances lacks."""
+        self._require_rule()
+        return self._transform
+
+    @property
+    def fit_transform(self) -> Callable[..., Any]:
+        """The `fit_transform` of `DEEM`, which a model with separate covariances lacks."""
+        self._require_rule()
+        return self._fit_transform
+
+    _transform = MixtureEstimator.transform
+    _fit_transform = MixtureEstimator.fit_transform
+
+    def _require_rule(self) -> None:
+        if not self._has_rule():
+            raise AttributeError('With covariance="separate", there is no transform.')
 
     def _algorithm(self) -> str:
         return str(arguments.choice("covariance", self.covariance, ("shared", "separate")))

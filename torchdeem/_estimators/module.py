@@ -67,7 +67,7 @@ class FittedModule(wrappers.LateBuffers):
         # Follows `.to()`, so that a state dict knows where to load before there are buffers.
         self._place = torch.empty(0, dtype=torch.float32, device="cpu")
         # Such a loader fills in only the tensors that a new module has, and this has none.
-        self._built_for_loading = torch.get_default_device().type == "meta"
+        self._built_for_loading = torch.empty(0).is_meta
 
     @property
     def mask_(self) -> Tensor | None:

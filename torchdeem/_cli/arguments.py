@@ -106,14 +106,7 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help=_DATA)
-    add(
-        "-k",
-        "--clusters",
-        type=values.cluster_counts,
-        required=True,
-        metavar="K",
-        help="the number of clusters, a range such as 2..8 to choose from, or auto",
-    )
+    values.add_clusters(parser)
     add(
         "--out",
         type=Path,

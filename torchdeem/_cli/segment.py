@@ -28,14 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags."""
     add = parser.add_argument
     add("image", type=Path, metavar="FILE", help="a picture, a cube, or a scan over time")
-    add(
-        "-k",
-        "--clusters",
-        type=values.cluster_counts,
-        required=True,
-        metavar="K",
-        help="the number of clusters, a range such as 2..8 to choose from, or auto",
-    )
+    values.add_clusters(parser)
     add(
         "--out",
         type=Path,

@@ -2,7 +2,7 @@
 
 import math
 import re
-from argparse import ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError
 from contextlib import suppress
 from pathlib import Path
 
@@ -111,3 +111,15 @@ def _positive_integers(text: str, separator: str) -> list[int]:
     parts = [part.strip() for part in re.split(separator, text.lower())]
     valid = all(part.isdecimal() and int(part) > 0 for part in parts)
     return [int(part) for part in parts] if valid else []
+
+
+def add_clusters(parser: ArgumentParser) -> None:
+    """Declare `-k`, which every command that fits a model takes."""
+    parser.add_argument(
+        "-k",
+        "--clusters",
+        type=cluster_counts,
+        required=True,
+        metavar="K",
+        help="the number of clusters, a range such as 2..8 to choose from, or auto",
+    )

@@ -24,6 +24,7 @@ from ..features import Normalize, RandomKernels, Scattering
 from ..features._order import SHORTEST, ordered_modes
 from .finish.rule import left_out_gaps
 from .graph import cuts, geometry
+from .graph.null import FLAT
 from .grouping import Grouping
 from .prepare.rows import Rows, View
 from .separation import critical_gap
@@ -33,7 +34,6 @@ from .starts import COMPONENTS
 _ROWS, _FEWEST_ROWS, _NUMBERS = 400, 32, 2**24
 _MOST_CLUSTERS, _OPEN_COUNTS = 16, (2, 3, 5, 8)  # of a trial cut, and where the number is open
 _COPIES = 6  # of the rows, in the test against chance
-_FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
 _CRITICAL = 8.0  # About one in a hundred sets without clusters goes beyond this.
 _NEIGHBOURS = 12
 _GAP_WORTH = (
@@ -125,7 +125,7 @@ def beats_chance(proposal: Proposal, rows: Rows) -> bool:
         copy = normalize(copy[copy.norm(dim=1).argsort()[ranks]], eps=1e-30) * lengths
         views.append(_view(rows, proposal.module((centre + scale * copy).unflatten(1, rows.dims))))
     n, k, own, copies = len(x), proposal.k, proposal.cut, _cuts(views, proposal.k)
-    thinning = fmean(math.log(each.conductance / own.conductance) for each in copies) - _FLAT
+    thinning = fmean(math.log(each.conductance / own.conductance) for each in copies) - FLAT
     widening = own.gap - fmean(each.gap for each in copies)
     return thinning * math.sqrt(n * (k - 1)) + widening / 2 > _CRITICAL
 

@@ -17,8 +17,9 @@ from ..._algebra.neighbours import Graphs
 from ..._algebra.random import normal_like
 from . import cuts
 
+FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
+
 _ROWS, _ROWS_A_CLUSTER = 500, 40  # that are compared, and that each cluster should have of them
-_FLAT = math.log(12 / (2 * math.pi)) / 2  # how much thinner a flat continuum is in the middle
 _PSEUDO_ROWS = 4  # whose edges every cut is taken to lose, since few rows have breaks by chance
 _CRITICAL = 3.0  # Under one in twenty sets without clusters goes beyond this.
 _DOUBT = 7.5  # how far from that one copy may put the statistic by chance
@@ -53,7 +54,7 @@ def beyond_chance(
         rotated += _conductance(graphs, _cut(graphs, k, generator), k)
         floor = _PSEUDO_ROWS / len(scores)
         ratio = (sum(rotated) / len(rotated) + floor) / (own + floor)
-        statistic = (math.log(ratio) - _FLAT) * math.sqrt(len(scores) * (k - 1)) + gap / 2
+        statistic = (math.log(ratio) - FLAT) * math.sqrt(len(scores) * (k - 1)) + gap / 2
         if abs(statistic - _CRITICAL) > _DOUBT:
             break
     return statistic > _CRITICAL
